@@ -1,0 +1,1 @@
+"""The loop, and how it is compiled, batched and resumed."""

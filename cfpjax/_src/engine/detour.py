@@ -1,0 +1,103 @@
+"""Steps around points where a value or a derivative is not finite.
+
+While some sound constraint is violated, the method works on those: that is how a bound leads into
+another function's domain. Otherwise the point is moved: back towards the last sound point if there
+is one, and if not, by small nudges. A cut taken at any point is valid, so neither loses anything.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from cfpjax._src.linalg.basics import epsilon, largest, noise, select
+from cfpjax._src.methods.base import Finding, Method, Move, scalar
+from cfpjax._src.problem.problem import Point, Problem
+
+_MOST_ATTEMPTS = 64
+_GENTLE_RETREATS = 3
+
+
+class Detour(NamedTuple):
+    anchor: Array
+    """The last point at which everything was finite, if `anchored`."""
+    anchored: Array
+    target: Array
+    """The point that the attempts are trying to stand in for."""
+    attempts: Array
+    broken: Array
+    """1 for each value that was not finite at `target`."""
+
+    @classmethod
+    def fresh(cls, problem: Problem, x: Array) -> "Detour":
+        return cls(x, jnp.array(False), x, jnp.int32(0), jnp.zeros(problem.shape.rows, x.dtype))
+
+    @property
+    def exhausted(self) -> Array:
+        return self.attempts > _MOST_ATTEMPTS
+
+
+def guarded_step(
+    method: Method, problem: Problem, point: Point, memory: Any, margin: Array, detour: Detour
+) -> tuple[Move, Detour, Array]:
+    """The method's step, or an attempt at a better point to take it from, and which it was."""
+    x, first = point.x, detour.attempts == 0
+    finite = jnp.isfinite(x).all()
+    sound = finite & ~point.broken.any()
+    usable = sound | (finite & first & (point.values > problem.tol).any())
+    to_blame = problem.values(x) if problem.shape.rows else point.values
+    culprits = jnp.where((to_blame < jnp.inf).all(), point.broken, ~(to_blame < jnp.inf))
+    detour = Detour(
+        anchor=jnp.where(sound, x, detour.anchor),
+        anchored=detour.anchored | sound,
+        target=jnp.where(first, x, detour.target),
+        attempts=jnp.where(usable, 0, detour.attempts + 1),
+        broken=jnp.where(first & finite, culprits, detour.broken),
+    )
+
+    def uniform(move: Move) -> Move:
+        return move._replace(
+            step_size=scalar(move.step_size, x),
+            evaluations=jnp.int32(move.evaluations),
+            stuck=jnp.asarray(move.stuck),
+            optimal=jnp.asarray(move.optimal),
+            finding=move.finding or Finding.nothing(problem),
+        )
+
+    def step() -> Move:
+        return uniform(method._step(problem, point, memory, margin))
+
+    def attempt() -> Move:
+        y = select(detour.anchored, _retreat(detour), _nudge(problem, detour, x))
+        return uniform(Move(y, memory, jnp.nan, optimal=not method._optimizes))
+
+    needed = True if method._optimizes else point.violation > problem.tol
+    return lax.cond(usable & needed, step, attempt), detour, usable
+
+
+def _retreat(detour: Detour) -> Array:
+    """Shorten the step: barely at first, which is enough on an edge or a kink, and then by half."""
+    attempts = detour.attempts.astype(detour.anchor.dtype)
+    gentle = 1 - epsilon(attempts) ** (0.5 / attempts)
+    share = jnp.where(attempts <= _GENTLE_RETREATS, gentle, 0.5 ** (attempts - _GENTLE_RETREATS))
+    step = detour.target - detour.anchor
+    return detour.anchor + share * jnp.where(jnp.isfinite(step), step, 0)
+
+
+def _nudge(problem: Problem, detour: Detour, last: Array) -> Array:
+    """A point near the target. On the edge of a domain only some nudges are inside.
+
+    They go up, then up except where the last one had no derivative, then down, then at random,
+    and repeat from very short to a thousandth of the point's scale.
+    """
+    target, (rounds, kind) = detour.target, divmod(detour.attempts - 1, 4)
+    ripple = noise(detour.attempts, target.shape, target.dtype)
+    up = 1 + ripple / 2
+    parts = [block.evaluate(last) for block in problem.blocks]
+    slopes = sum((pull(jnp.zeros_like(values)) for values, pull in parts), jnp.zeros_like(last))
+    direction = jnp.select(
+        [kind == 0, kind == 1, kind == 2], [up, jnp.where(jnp.isfinite(slopes), up, -up), -up], ripple
+    )
+    shortest, progress = epsilon(target) ** 0.6, 4 * rounds.astype(target.dtype) / _MOST_ATTEMPTS
+    length = shortest * (1e-3 / shortest) ** progress * jnp.maximum(largest(target), 1)
+    return target + length * direction

@@ -1,0 +1,55 @@
+"""A tqdm bar, driven from inside the compiled loop."""
+
+import threading
+from typing import Any
+
+import jax
+from jax import Array
+
+
+class Bar:
+    """Counts the steps of one solve, or the finished members of a batch."""
+
+    def __init__(self, members: int | None) -> None:
+        try:
+            from tqdm.auto import tqdm
+        except ImportError:
+            raise ImportError("`progress=True` needs tqdm: `pip install tqdm`.") from None
+        self._tqdm, self._members = tqdm, members
+        self._bar: Any = None
+        self._lock = threading.Lock()
+
+    def report(self, steps: Array, violation: Array, ended: Array) -> None:
+        if self._members is None:
+            jax.debug.callback(self._show_step, steps, violation)
+        else:
+            jax.debug.callback(self._show_members, ended)
+
+    def close(self, status: Array) -> None:
+        """Close the bar once `status`, the last thing that a solve computes, is there."""
+        jax.debug.callback(self._close, status.sum())
+
+    def _open(self) -> Any:
+        if self._bar is None:
+            unit = "step" if self._members is None else "start"
+            self._bar = self._tqdm(total=self._members, desc="cfpjax", unit=unit)
+        return self._bar
+
+    def _show_step(self, steps: Array, violation: Array) -> None:
+        with self._lock:
+            bar = self._open()
+            bar.set_postfix_str(f"violation={float(violation):.2e}", refresh=False)
+            bar.update(max(int(steps) - bar.n, 0))
+
+    def _show_members(self, ended: Array) -> None:
+        with self._lock:
+            bar = self._open()
+            bar.update(min(int(ended), self._members - bar.n))  # Padding is counted too.
+
+    def _close(self, _: Array) -> None:
+        with self._lock:
+            bar = self._open()
+            if self._members is not None:
+                bar.update(self._members - bar.n)
+            bar.close()
+            self._bar = None

@@ -1,0 +1,185 @@
+"""Ways to run one stage over a batch: as native loops, in step, or member by member."""
+
+import dataclasses
+import math
+import os
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
+
+from cfpjax._src.engine import kernel
+from cfpjax._src.engine.loop import Team
+from cfpjax._src.solution import UNFINISHED, Solution, Status
+
+Inputs = Sequence[Array]
+_AXIS = "cfpjax_members"
+_CACHE_FLOATS = 2**17
+
+
+class Result(NamedTuple):
+    solution: Solution
+    extra: Any = None
+    """What an entry point needs beyond the solution, such as multipliers."""
+
+
+class Job(NamedTuple):
+    """One stage of one solve: `run(inputs, previous result or None, team)`."""
+
+    run: Callable[[Inputs, Any, Team], Result]
+    careful: bool
+    footprint: int
+
+
+class Batch(NamedTuple):
+    axes: tuple[int | None, ...]
+    """The batch axis of each input."""
+    race: bool = False
+    mesh: Mesh | None = None
+
+
+def alone(job: Job, team: Team, inputs: Inputs, previous: Result | None) -> Result:
+    """One solve. A later stage runs only if the last one left it unfinished."""
+    if previous is not None:
+        unfinished = previous.solution.status == UNFINISHED
+        return lax.cond(unfinished, lambda: job.run(inputs, previous, team), lambda: previous)
+    member = jax.jit(lambda inputs: job.run(inputs, None, team))
+    if job.footprint > 8 * kernel.LARGEST_ARRAY or not kernel.is_small(member.trace(inputs).jaxpr):
+        return member(inputs)
+    return lax.platform_dependent(inputs, cpu=kernel.as_kernel(member), default=member)
+
+
+def together(job: Job, team: Team, batch: Batch, inputs: Inputs, previous: Result | None) -> Result:
+    pairs = list(zip(inputs, batch.axes, strict=True))
+    mapped = [jnp.moveaxis(each, axis, 0) for each, axis in pairs if axis is not None]
+    shared = [each for each, axis in pairs if axis is None]
+
+    def member(team: Team, shared: Inputs, own: Inputs, previous: Result | None) -> Result:
+        sources = iter(shared), iter(own)
+        return job.run([next(sources[axis is not None]) for axis in batch.axes], previous, team)
+
+    def local(shared: Inputs, mapped: Inputs, previous: Result | None) -> Result:
+        if previous is not None:
+            return _resume(member, team, batch.race, shared, mapped, previous)
+        return _start(member, job, team, batch.race, shared, mapped)
+
+    if len(mapped[0]) == 0:
+        return previous or jax.vmap(lambda own: member(Team(), shared, own, None))(mapped)
+    if batch.mesh is None:
+        result = local(shared, mapped, previous)
+    else:
+        result = _on_mesh(local, batch.mesh, shared, mapped, previous)
+    return _stop(result, (result.solution.status == 0).any()) if batch.race else result
+
+
+def _start(
+    member: Callable[..., Result], job: Job, team: Team, race: bool, shared: Inputs, mapped: Inputs
+) -> Result:
+    count = len(mapped[0])
+
+    def in_step(size: int, shared: Inputs, mapped: Inputs) -> Result:
+        ours = team._replace(axis=_AXIS, race=race)
+        group = jax.vmap(lambda own: member(ours, shared, own, None), axis_name=_AXIS)
+        if size >= count:
+            return group(mapped)
+        groups = -(-count // size)
+        return _flatten(lax.map(group, _group(mapped, groups)), count)
+
+    if race:
+        return in_step(count, shared, mapped)
+    single = jax.jit(lambda shared, own: member(team, shared, own, None))
+
+    def one_by_one(shared: Inputs, mapped: Inputs) -> Result:
+        return lax.map(lambda own: single(shared, own), mapped)
+
+    def native(shared: Inputs, mapped: Inputs) -> Result:
+        # Each member takes just its own steps. The halves are independent, so two cores share them.
+        parts = 2 if count >= 1024 and (os.cpu_count() or 1) > 1 and os.environ.get("TWO") else 1
+        grouped, run = _group(mapped, parts), kernel.as_kernel(one_by_one)
+        results = [run(shared, [each[part] for each in grouped]) for part in range(parts)]
+        return jax.tree.map(lambda *arrays: jnp.concatenate(arrays)[:count], *results)
+
+    def cached(shared: Inputs, mapped: Inputs) -> Result:
+        # A group waits only for its own slowest member, and its state stays in the cache.
+        return in_step(min(max(_CACHE_FLOATS // job.footprint, 32), 512), shared, mapped)
+
+    def wide(shared: Inputs, mapped: Inputs) -> Result:
+        return in_step(max(2**27 // job.footprint, 1), shared, mapped)
+
+    on_cpu = one_by_one if job.careful else cached
+    if not job.careful and job.footprint <= 8 * kernel.LARGEST_ARRAY:
+        one = [jax.ShapeDtypeStruct(each.shape[1:], each.dtype) for each in mapped]
+        on_cpu = native if kernel.is_small(single.trace(shared, one).jaxpr) else on_cpu
+    return lax.platform_dependent(shared, mapped, cpu=on_cpu, default=wide)
+
+
+def _resume(
+    member: Callable[..., Result],
+    team: Team,
+    race: bool,
+    shared: Inputs,
+    mapped: Inputs,
+    previous: Result,
+) -> Result:
+    """Finish the unfinished members one at a time, so that a few hard ones cost the rest nothing."""
+    unfinished = previous.solution.status == UNFINISHED
+
+    def finish_all() -> Result:
+        (queue,) = jnp.nonzero(unfinished, size=len(unfinished))
+
+        def more(state: tuple[Array, Array, Result]) -> Array:
+            position, won, _ = state
+            return (position < total) & ~(race & won)
+
+        def finish(state: tuple[Array, Array, Result]) -> tuple[Array, Array, Result]:
+            position, _, results = state
+            index = queue[position]
+            own, last = jax.tree.map(lambda each: each[index], (mapped, previous))
+            result = member(team, shared, own, last)
+            results = jax.tree.map(lambda all_, one: all_.at[index].set(one), results, result)
+            return position + 1, result.solution.success, results
+
+        total = unfinished.sum(dtype=jnp.int32)
+        return lax.while_loop(more, finish, (jnp.int32(0), jnp.array(False), previous))[2]
+
+    return lax.cond(unfinished.any(), finish_all, lambda: previous)
+
+
+def _on_mesh(
+    local: Callable[..., Result], mesh: Mesh, shared: Inputs, mapped: Inputs, previous: Result | None
+) -> Result:
+    """Give each device its own members and its own loop, with no exchange until the end."""
+    count, split = len(mapped[0]), PartitionSpec(mesh.axis_names)
+    own = _pad((mapped, previous), math.ceil(count / mesh.size) * mesh.size)
+    result = jax.shard_map(
+        local, mesh=mesh, in_specs=(PartitionSpec(), split, split), out_specs=split, check_vma=False
+    )(shared, *own)
+    return jax.tree.map(lambda each: each[:count], result)
+
+
+def _stop(result: Result, won: Array) -> Result:
+    status = result.solution.status
+    status = jnp.where(won & (status == UNFINISHED), jnp.int32(Status.STOPPED), status)
+    return result._replace(solution=dataclasses.replace(result.solution, status=status))
+
+
+def _pad(tree: Any, count: int) -> Any:
+    """Lengthen the batch with copies of its last member."""
+
+    def pad(each: Array) -> Array:
+        filler = jnp.broadcast_to(each[-1:], (count - len(each), *each.shape[1:]))
+        return jnp.concatenate([each, filler]) if count > len(each) else each
+
+    return jax.tree.map(pad, tree)
+
+
+def _group(mapped: Inputs, groups: int) -> list[Array]:
+    size = math.ceil(len(mapped[0]) / groups)
+    return [each.reshape(groups, size, *each.shape[1:]) for each in _pad(mapped, groups * size)]
+
+
+def _flatten(grouped: Result, count: int) -> Result:
+    return jax.tree.map(lambda each: lax.collapse(each, 0, 2)[:count], grouped)

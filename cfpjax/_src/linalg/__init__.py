@@ -1,0 +1,1 @@
+"""Small quadratic programs and linear operators. They know nothing of constraints."""

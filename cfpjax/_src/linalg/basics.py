@@ -1,0 +1,58 @@
+"""Products, norms and noise that are safe in float32 and cheap to compile."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def dot(a: Array, b: Array) -> Array:
+    """`a @ b` at full precision, where a GPU would otherwise round to TF32."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def epsilon(like: Any) -> float:
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def rounding(like: Any) -> float:
+    """The relative error that we put down to rounding after a chain of operations."""
+    return epsilon(like) ** 0.83
+
+
+def largest(a: Array, axis: int | None = None) -> Array:
+    """The largest magnitude, or zero if there are no entries."""
+    return jnp.max(jnp.abs(a), axis=axis, initial=0)
+
+
+def divide(a: Array | float, b: Array) -> Array:
+    """`a / b`, and zero where `b` is zero."""
+    return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
+
+
+def norm(a: Array, axis: int = -1) -> Array:
+    """The Euclidean norm, scaled so that the squares neither overflow nor vanish."""
+    tiny = float(jnp.finfo(a.dtype).tiny)
+    scale = lax.stop_gradient(jnp.clip(largest(a, axis), tiny, 1 / tiny))
+    squares = jnp.sum(jnp.square(a * jnp.expand_dims(1 / scale, axis)), axis)
+    return jnp.where(squares == 0, 0, scale * jnp.sqrt(jnp.where(squares == 0, 1, squares)))
+
+
+def noise(seed: Array | int, shape: tuple[int, ...], dtype: Any) -> Array:
+    """Repeatable numbers spread evenly over (-1, 1).
+
+    An integer hash of the position is random enough for probes, and unlike `jax.random` it adds
+    almost nothing to the compile time.
+    """
+    bits = lax.iota(jnp.uint32, math.prod(shape))
+    bits += (jnp.asarray(seed).astype(jnp.uint32) + 1) * jnp.uint32(0x9E3779B9)
+    for shift, odd in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
+        bits = (bits ^ (bits >> shift)) * jnp.uint32(odd)
+    return (((bits >> 9).astype(dtype) + 0.5) / 2**22 - 1).reshape(shape)
+
+
+def select(condition: Array, chosen: Any, other: Any) -> Any:
+    """`jnp.where` with one condition over two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)

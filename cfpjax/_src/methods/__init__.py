@@ -1,0 +1,1 @@
+"""The methods, one to a file, behind the protocol in `base`."""

@@ -1,0 +1,46 @@
+"""The default: `Bundle` while it makes progress, and then `WorkingSet` if that fits."""
+
+from cfpjax._src.methods.base import Method, Stage
+from cfpjax._src.methods.bundle import Bundle
+from cfpjax._src.methods.relaxed import Relaxed
+from cfpjax._src.methods.working_set import MEMORY_LIMIT, WorkingSet
+from cfpjax._src.node import check_count, static
+from cfpjax._src.problem.problem import Shape
+
+_STEP_OVERHEAD = 20_000  # The fixed cost of a step, in numbers touched.
+
+
+class Auto(Method):
+    """Start with `Bundle`, and hand over to `WorkingSet` when that is likely to be faster.
+
+    The hand-over comes when `Bundle` has spent as much as `WorkingSet` would cost without cutting
+    the violation tenfold, or when its cuts contradict each other.
+
+    Args:
+        memory_limit: The most bytes that `WorkingSet` may take. Past it, `Bundle` runs alone.
+    """
+
+    memory_limit: int = static(default=MEMORY_LIMIT)
+
+    def __post_init__(self) -> None:
+        self._set(memory_limit=check_count("memory_limit", self.memory_limit, 0))
+
+    def _stages(self, shape: Shape) -> tuple[Stage, ...]:
+        bundle = Bundle()
+        # One plain step onto a set with an exact projection is that projection.
+        first = Relaxed() if shape.single_set else bundle
+        dense = self._working_set(shape)
+        if dense is None:
+            return Stage(first, careful=False, patience=1000), Stage(bundle, careful=True)
+        pivots = 2 * min(shape.unknowns, shape.rows + dense._kept(shape))
+        price = pivots * dense._footprint(shape) // (4 * (shape.cost + _STEP_OVERHEAD))
+        if price <= 300:
+            return Stage(first, careful=False, patience=100 + price), Stage(dense, careful=True)
+        # Here a NaN at the start is not reason enough to pay for the dense method.
+        patience = min(price // 2, 1000)
+        return Stage(first, False, patience), Stage(bundle, True, patience), Stage(dense, True)
+
+    def _working_set(self, shape: Shape) -> WorkingSet | None:
+        sizes = (None, 2 * shape.unknowns)
+        candidates = (WorkingSet(size=size, memory_limit=self.memory_limit) for size in sizes)
+        return next((each for each in candidates if each._bytes(shape) <= self.memory_limit), None)

@@ -1,0 +1,117 @@
+"""Checks on remembered cuts: do they prove the set empty, and can they be believed?"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from cfpjax._src.linalg.basics import divide, dot, epsilon, noise, norm, rounding, select
+from cfpjax._src.methods.base import Finding
+from cfpjax._src.problem.problem import Problem, worst
+
+PROBES = 48
+
+
+class Evidence(NamedTuple):
+    """Cuts with unit normals, which every feasible `y` satisfies if the problem is convex:
+
+    `excess + normals @ (y - x) <= combine(values at y) <= 0`.
+    """
+
+    x: Array
+    normals: Array
+    excess: Array
+    noise: Array
+    """A bound on the rounding error in `excess`."""
+    combine: Callable[[Array], Array]
+    """The linear map from constraint values to the combination that each cut was taken from."""
+
+    def blame(self, weights: Array, like: Array) -> Array:
+        """Spread weights on the cuts over the constraint values, to sum to 1."""
+        (spread,) = jax.linear_transpose(self.combine, like)(weights)
+        return divide(spread, spread.sum())
+
+
+def overshoot(problem: Problem, evidence: Evidence, y: Array, values: Array) -> Array:
+    """How far each cut lies above its constraint at `y`. Any positive entry disproves convexity."""
+    huge = float(jnp.finfo(y.dtype).max) ** 0.9
+    known = jnp.where(jnp.isfinite(values), values, huge)
+    ceilings = jnp.clip(problem.ceilings(known), -huge, huge)
+    cuts = evidence.excess + dot(evidence.normals, y - evidence.x)
+    magnitude = dot(jnp.abs(evidence.normals), jnp.abs(y) + jnp.abs(evidence.x))
+    magnitude += evidence.combine(jnp.abs(ceilings))
+    allowance = 64 * evidence.noise + evidence.combine(jnp.full_like(values, problem.tol))
+    above = cuts - evidence.combine(ceilings) - allowance - epsilon(y) ** 0.5 * magnitude
+    return jnp.where(above > 0, above, 0)
+
+
+def review(problem: Problem, evidence: Evidence, values: Array) -> Finding:
+    """Test the cuts against the values at the current point, which costs no evaluation."""
+    above = overshoot(problem, evidence, evidence.x, values)
+    return Finding.nothing(problem)._replace(
+        nonconvex=above.any(), blame=evidence.blame(above, values)
+    )
+
+
+def examine(problem: Problem, evidence: Evidence, weights: Array) -> tuple[Finding, Array, Array]:
+    """Check a claimed contradiction among the cuts, from the cuts and `weights >= 0` alone.
+
+    Returns the finding, a point to go on from, and the number of evaluations spent.
+    """
+    nothing = Finding.nothing(problem)
+    weights = divide(weights, weights.max())
+    weights = jnp.where(weights > epsilon(weights), weights, 0)
+    evidence = evidence._replace(excess=jnp.where(weights > 0, evidence.excess, 0))
+    certified, radius = _certify(problem, evidence, weights)
+
+    def probe() -> tuple[Finding, Array, Array]:
+        above, escape = _probe(problem, evidence, weights)
+        convex = ~above.any()
+        blame = evidence.blame(jnp.where(convex, weights, above), nothing.blame)
+        finding = Finding(convex, ~convex, jnp.where(convex, radius, 0), blame)
+        return finding, escape, jnp.int32(PROBES)
+
+    return lax.cond(certified, probe, lambda: (nothing, evidence.x, jnp.int32(0)))
+
+
+def _certify(problem: Problem, evidence: Evidence, weights: Array) -> tuple[Array, Array]:
+    """Whether the weighted cuts sum to `gap + 0 @ y <= 0`, and the radius that this clears."""
+    x, eps = evidence.x, epsilon(weights)
+    tolerated = evidence.combine(jnp.full(problem.shape.rows, problem.tol))
+    gap = dot(weights, evidence.excess - evidence.noise - tolerated)
+    residual = jnp.abs(dot(weights, evidence.normals))
+    mass = dot(weights, jnp.abs(evidence.normals))
+    # Each coordinate must cancel on its own, or a thin wedge that opens far away would pass.
+    cancels = (residual <= rounding(x) * mass + min(rounding(x), 1e-8) * weights.sum()).all()
+    radius = gap / norm(residual + eps * mass) - norm(x - problem.start)
+    scale = jnp.maximum(norm(x), norm(problem.start))
+    return (gap > 0) & cancels & (radius > eps**-0.4 * scale), radius
+
+
+def _probe(problem: Problem, evidence: Evidence, weights: Array) -> tuple[Array, Array]:
+    """Look for a point where a cut of the certificate lies above its constraint.
+
+    The probes go both ways along random directions and along the cuts' own normals, at distances
+    over five decades. Returns each cut's overshoot, and the least-violating point that shows one.
+    """
+    x = evidence.x
+    scale = norm(x - problem.start) + jnp.abs(evidence.excess).max()
+
+    def visit(index: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        total, escape, least = state
+        pair = index // 2
+        across = dot(weights * noise(pair, weights.shape, x.dtype), evidence.normals)
+        direction = jnp.where(pair % 4 == 3, across, noise(pair, x.shape, x.dtype))
+        length = scale * 10 ** (10 * pair.astype(x.dtype) / PROBES - 2.5)
+        length *= jnp.where(index % 2 == 0, 1, -1).astype(x.dtype)
+        y = jnp.where(pair % 3 == 2, problem.start, x) + length * divide(direction, norm(direction))
+        values = problem.values(y)
+        above = jnp.where(weights > 0, overshoot(problem, evidence, y, values), 0)
+        better = above.any() & (worst(values) < least)
+        return jnp.maximum(total, above), *select(better, (y, worst(values)), (escape, least))
+
+    start = (jnp.zeros_like(weights), x, jnp.full((), jnp.inf, x.dtype))
+    total, escape, _ = lax.fori_loop(jnp.int32(0), jnp.int32(PROBES), visit, start)
+    return total, escape

@@ -1,0 +1,91 @@
+"""Cuts from single constraint values: taking them, projecting onto them, and keeping the useful."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from cfpjax._src.linalg.basics import dot, epsilon, norm
+from cfpjax._src.linalg.polyhedron import Projected
+from cfpjax._src.methods.certificate import Evidence
+from cfpjax._src.problem.blocks import Rows
+from cfpjax._src.problem.problem import Point, Problem
+
+
+class Cuts(NamedTuple):
+    """`lower <= normals @ (y - x) <= upper` about some point `x`, with unit or zero normals."""
+
+    normals: Array
+    lower: Array
+    upper: Array
+    noise: Array
+    """A bound on the rounding error in the bounds."""
+    rows: Array
+    """The constraint value that each cut came from."""
+    scales: Array
+    """Distance per unit of that value: one over its gradient's norm."""
+
+    @classmethod
+    def blank(cls, count: int, like: Array) -> "Cuts":
+        zeros = jnp.zeros(count, like.dtype)
+        normals = jnp.zeros((count, like.size), like.dtype)
+        return cls(normals, zeros - jnp.inf, zeros + jnp.inf, zeros, zeros.astype(jnp.int32), zeros)
+
+    @classmethod
+    def normalised(cls, linearised: Rows, rows: Array, x: Array, broken: Array) -> "Cuts":
+        jacobian, lower, upper = linearised
+        sound = ~broken & jnp.isfinite(jacobian).all(1)
+        jacobian = jnp.where(sound[:, None], jacobian, 0)
+        lengths = norm(jacobian)
+        tiny, far = float(jnp.finfo(x.dtype).tiny), float(jnp.finfo(x.dtype).max) ** 0.4
+        lengths = jnp.where(lengths > 0, jnp.minimum(lengths, 1 / tiny), 1)
+        normals = jacobian / lengths[:, None]
+        lower = jnp.where(sound, jnp.minimum(lower / lengths, far), -jnp.inf)
+        upper = jnp.where(sound, jnp.maximum(upper / lengths, -far), jnp.inf)
+        reach = dot(jnp.abs(normals), jnp.abs(x)) + jnp.maximum(jnp.maximum(lower, -upper), 0)
+        return cls(normals, lower, upper, epsilon(x) * reach, rows, 1 / lengths)
+
+    def shifted(self, shift: Array) -> "Cuts":
+        """The same cuts about `x + shift`."""
+        level = dot(self.normals, shift)
+        return self._replace(lower=self.lower - level, upper=self.upper - level)
+
+    def take(self, indices: Array) -> "Cuts":
+        return jax.tree.map(lambda part: part[indices], self)
+
+    def evidence(self, x: Array, signs: Array | None = None) -> Evidence:
+        """The upper side of each cut, or the lower one where `signs` is negative."""
+        below = jnp.zeros(self.upper.shape, bool) if signs is None else signs < 0
+        normals = jnp.where(below[:, None], -self.normals, self.normals)
+        excess = jnp.where(below, self.lower, -self.upper)
+        noise = 4 * (self.noise + epsilon(x) * dot(jnp.abs(normals), jnp.abs(x)))
+        return Evidence(x, normals, excess, noise, lambda values: self.scales * values[self.rows])
+
+
+def stack(*parts: Cuts) -> Cuts:
+    return jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *parts)
+
+
+def cut_all(problem: Problem, point: Point) -> Cuts:
+    """Linearise every constraint value."""
+    parts = [block.linearize(point.x) for block in problem.blocks]
+    linearised = jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *parts)
+    rows = jnp.arange(point.values.size, dtype=jnp.int32)
+    return Cuts.normalised(linearised, rows, point.x, point.broken)
+
+
+def cut_rows(point: Point, rows: Array) -> Cuts:
+    """Linearise some of the values, by one reverse pass each."""
+    slots = jnp.arange(point.values.size, dtype=jnp.int32)
+    jacobian = lax.map(lambda row: point.gradient((slots == row).astype(point.x.dtype)), rows)
+    values = point.values[rows]
+    linearised = Rows(jacobian, jnp.full_like(values, -jnp.inf), -values)
+    return Cuts.normalised(linearised, rows, point.x, point.broken[rows])
+
+
+def most_useful(cuts: Cuts, projected: Projected, eligible: Array, count: int) -> Array:
+    """Which cuts to keep: those that hold the projected point, then those nearest to it."""
+    held = jnp.zeros_like(cuts.upper).at[projected.rows].add(jnp.abs(projected.weights))
+    room = jnp.maximum(cuts.upper - dot(cuts.normals, projected.point), 0)
+    return lax.top_k(jnp.where(eligible, jnp.where(held > 0, held, -room), -jnp.inf), count)[1]

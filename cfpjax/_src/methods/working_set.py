@@ -1,0 +1,150 @@
+"""Equation (1) of Li and Gao (2008) with a working set and a real QP projection."""
+
+import os
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from cfpjax._src.linalg.basics import divide, dot, select
+from cfpjax._src.linalg.polyhedron import Polyhedron, project_origin
+from cfpjax._src.methods.base import Finding, Method, Move, Stage, scalar
+from cfpjax._src.methods.certificate import examine, review
+from cfpjax._src.methods.cuts import Cuts, cut_all, cut_rows, most_useful, stack
+from cfpjax._src.node import Scalar, check_between, check_count, static
+from cfpjax._src.problem.problem import Point, Problem, Shape
+
+MEMORY_LIMIT = 2**29
+_MOST_FAILURES = 20
+
+
+class _Memory(NamedTuple):
+    kept: Cuts
+    """About the origin, so that moving `x` adds no error to them."""
+    loosening: Array
+    """How much of `tol` the rows are given, when they meet only within the tolerance."""
+    depth: Array
+    failures: Array
+    """Projections in a row that ended without a solution or a certificate."""
+
+
+class WorkingSet(Method):
+    """Project onto the linearised constraints: `x <- x + omega (P_S(x) - x)`.
+
+    `S` is the polyhedron of the cuts from the working set `Q_k`, and of some kept from earlier
+    steps. The projection is exact, so conditioning hardly matters and linear constraints take one
+    step. It forms a dense Jacobian.
+
+    Args:
+        omega: The relaxation, strictly between 0 and 2.
+        size: How many of the most violated values make up `Q_k`. By default, all of them.
+        memory: How many earlier cuts to keep, which non-smooth constraints need. By default it is
+            chosen from the shapes. With 0 the step is exactly the paper's equation (1).
+        memory_limit: The most bytes that the dense arrays may take. A larger problem is refused.
+    """
+
+    omega: Scalar = 1.0
+    size: int | None = static(default=None)
+    memory: int | None = static(default=None)
+    memory_limit: int = static(default=MEMORY_LIMIT)
+
+    def __post_init__(self) -> None:
+        self._set(
+            omega=check_between("omega", self.omega, 0, 2),
+            size=None if self.size is None else check_count("size", self.size, 1),
+            memory=None if self.memory is None else check_count("memory", self.memory, 0),
+            memory_limit=check_count("memory_limit", self.memory_limit, 0),
+        )
+
+    def _fresh(self, shape: Shape) -> int:
+        return shape.rows if self.size is None else min(self.size, shape.rows)
+
+    def _kept(self, shape: Shape) -> int:
+        if self.memory is not None:
+            return self.memory
+        if shape.curved_rows == 0 and self._fresh(shape) == shape.rows:
+            return 0
+        affordable = self.memory_limit // (8 * shape.unknowns * shape.dtype.itemsize)
+        return max(8, min(int(os.environ.get("KK",6)) * shape.unknowns + 8, 64 * self._fresh(shape) + 448, affordable))
+
+    def _footprint(self, shape: Shape) -> int:
+        cuts = self._fresh(shape) + self._kept(shape)
+        active = min(cuts, shape.unknowns)
+        return 2 * cuts * shape.unknowns + active * (shape.unknowns + active) + 4 * shape.rows
+
+    def _bytes(self, shape: Shape) -> int:
+        return self._footprint(shape) * shape.dtype.itemsize
+
+    def _stages(self, shape: Shape) -> tuple[Stage, ...]:
+        if self._bytes(shape) > self.memory_limit:
+            raise ValueError(
+                f"WorkingSet would need {self._bytes(shape) / 2**20:,.1f} MiB for a dense Jacobian "
+                f"of {self._fresh(shape):,} x {shape.unknowns:,} and its QP, but `memory_limit` is "
+                f"{self.memory_limit / 2**20:,.1f} MiB. Use `Auto()` or `Bundle()`, set a smaller "
+                "`size`, or raise `memory_limit`."
+            )
+        return (Stage(self, careful=True),)
+
+    def _init(self, problem: Problem, x: Array) -> _Memory:
+        zero = jnp.zeros((), x.dtype)
+        return _Memory(Cuts.blank(self._kept(problem.shape), x), zero, zero + float(os.environ.get("TH",0)), jnp.int32(0))
+
+    def _step(self, problem: Problem, point: Point, memory: _Memory, margin: Array) -> Move:
+        x, omega, shape = point.x, scalar(self.omega, point.x), problem.shape
+        if shape.rows == 0:
+            return Move(x, memory, omega, finding=Finding.nothing(problem))
+        kept = memory.kept.shifted(x)
+        seen = review(problem, kept.evidence(x), point.values)
+        kept = kept._replace(upper=jnp.where(seen.nonconvex, jnp.inf, kept.upper))
+        if self._fresh(shape) == shape.rows:
+            fresh = cut_all(problem, point)
+            transient = np.concatenate([np.full(b.size, not b.affine) for b in problem.blocks])
+        else:
+            fresh = cut_rows(point, lax.top_k(point.values, self._fresh(shape))[1])
+            transient = np.ones(self._fresh(shape), bool)
+        cuts = stack(kept, fresh)
+        transient = np.concatenate([np.ones(len(kept.rows), bool), transient])
+
+        inset = jnp.minimum(margin, (cuts.upper - cuts.lower) / 2) - memory.loosening * cuts.scales
+        if os.environ.get("AM","d")=="d":
+            deep = memory.depth * jnp.max(jnp.where(transient[len(kept.rows):], -fresh.upper, 0))
+        else:
+            deep = memory.depth * point.violation * cuts.scales
+        inset += jnp.where(transient, deep, 0)
+        slack = cuts.noise + (problem.tol - memory.loosening) / 16 * cuts.scales
+        projected = project_origin(
+            Polyhedron(cuts.normals, cuts.lower + inset, cuts.upper - inset, slack)
+        )
+
+        weights = jnp.where(projected.empty, jnp.abs(projected.weights), 0)
+        evidence = cuts.take(projected.rows).evidence(x, projected.weights)
+        finding, escape, evaluations = examine(problem, evidence, weights)
+        # The ray's weighted mean value is a lower bound on the violation anywhere.
+        floor = divide(
+            dot(weights, jnp.where(weights > 0, evidence.excess, 0)),
+            dot(weights, cuts.scales[projected.rows]),
+        )
+        loosening = (jnp.clip(floor, memory.loosening, problem.tol) + problem.tol) / 2
+
+        useful = most_useful(cuts, projected, transient, len(kept.rows))
+        kept = cuts.take(useful).shifted(-x)
+        forget = finding.nonconvex | ~jnp.asarray(transient)[useful]
+        kept = kept._replace(
+            lower=memory.kept.lower, upper=jnp.where(forget, jnp.inf, kept.upper)
+        )
+        aimed = projected.empty & (memory.depth > 0)
+        memory = _Memory(
+            kept,
+            jnp.where(projected.empty & ~aimed & (floor>0), loosening, memory.loosening),
+            jnp.where(aimed, jnp.where(memory.depth>1e-4,memory.depth/4,0), jnp.minimum(memory.depth*float(os.environ.get("GR",1.5)), float(os.environ.get("TH",0)))),
+            jnp.where(projected.solved | finding.nonconvex | aimed, 0, memory.failures + 1),
+        )
+        return Move(
+            jnp.where(finding.nonconvex, escape, jnp.where(aimed, x, x + omega * projected.point)),
+            memory,
+            omega,
+            evaluations,
+            stuck=memory.failures >= _MOST_FAILURES,
+            finding=select(seen.nonconvex, seen, finding),
+        )

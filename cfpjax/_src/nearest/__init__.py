@@ -1,0 +1,1 @@
+"""The nearest feasible point and its derivative."""

@@ -1,0 +1,162 @@
+"""One constraint on the flat vector: its values, their gradients, and its projection if any."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from cfpjax._src.linalg.basics import divide, norm
+from cfpjax._src.linalg.operators import Identity, Operator
+from cfpjax._src.node import PyTree
+from cfpjax._src.problem.function import Function
+
+Pullback = Callable[[Array], Array]
+"""Maps one weight for each value to the weighted sum of their subgradients."""
+
+
+class Rows(NamedTuple):
+    """A linearisation at `x`, in the user's units: `lower <= jacobian @ (y - x) <= upper`."""
+
+    jacobian: Array
+    lower: Array
+    upper: Array
+
+
+class Block(ABC):
+    like: PyTree
+    """The shapes of the values, in the user's structure."""
+    size: int
+    cost: int
+    """About how many numbers one evaluation touches."""
+    affine = False
+    sorts = False
+    """Whether the values are order statistics, such as eigenvalues, and so not each convex."""
+    exact = False
+    """Whether `project` is available."""
+
+    @abstractmethod
+    def evaluate(self, x: Array) -> tuple[Array, Pullback]: ...
+
+    @abstractmethod
+    def row_norms(self, x: Array, seed: Array | int) -> Array: ...
+
+    def linearize(self, x: Array) -> Rows:
+        values, pullback = self.evaluate(x)
+        jacobian = jax.vmap(pullback)(jnp.eye(self.size, dtype=x.dtype))
+        return Rows(jacobian, jnp.full_like(values, -jnp.inf), -values)
+
+    def project(self, x: Array) -> Array:
+        raise NotImplementedError
+
+
+class Slabs(Block):
+    """`lower <= operator(x) <= upper`, with one value for each row: the worse of its two sides."""
+
+    affine = True
+
+    def __init__(
+        self, operator: Operator, lower: Array, upper: Array, like: PyTree, cost: int
+    ) -> None:
+        self.operator, self.lower, self.upper = operator, lower, upper
+        self.like, self.size, self.cost = like, operator.shape[0], cost
+        self.exact = isinstance(operator, Identity)
+
+    def evaluate(self, x: Array) -> tuple[Array, Pullback]:
+        values, orient = _worse_side(self.operator(x), self.lower, self.upper)
+        return values, lambda weights: self.operator.transposed(orient(weights))
+
+    def row_norms(self, x: Array, seed: Array | int) -> Array:
+        return self.operator.row_norms()
+
+    def linearize(self, x: Array) -> Rows:
+        level = self.operator(x)
+        return Rows(self.operator.dense(), _minus(self.lower, level), _minus(self.upper, level))
+
+    def project(self, x: Array) -> Array:
+        return jnp.where(x < self.lower, self.lower, jnp.where(x > self.upper, self.upper, x))
+
+
+class Curved(Block):
+    """`lower <= function(x) <= upper` for a function that is not known to be affine."""
+
+    def __init__(self, function: Function, lower: Array | None, upper: Array) -> None:
+        self.function, self.lower, self.upper = function, lower, upper
+        self.like, self.size = function.trace.outputs.like, function.shape[0]
+        self.cost, self.sorts = function.trace.cost, function.trace.sorts
+
+    def evaluate(self, x: Array) -> tuple[Array, Pullback]:
+        level, pullback = self.function.vjp(x)
+        if self.lower is None:
+            return level, pullback
+        values, orient = _worse_side(level, self.lower, self.upper)
+        return values, lambda weights: pullback(orient(weights))
+
+    def row_norms(self, x: Array, seed: Array | int) -> Array:
+        return self.function.row_norms(x, seed)
+
+    def linearize(self, x: Array) -> Rows:
+        values, jacobian = self.function(x), self.function.jacobian(x)
+        if self.lower is not None:
+            values, orient = _worse_side(values, self.lower, self.upper)
+            jacobian *= orient(jnp.ones_like(values))[:, None]
+        return Rows(jacobian, jnp.full_like(values, -jnp.inf), -values)
+
+
+def _minus(bound: Array, level: Array) -> Array:
+    """`bound - level`, where an infinite bound holds even against an infinite level."""
+    return jnp.where(jnp.isinf(bound) & ~jnp.isnan(level), bound, bound - level)
+
+
+def _worse_side(level: Array, lower: Array, upper: Array) -> tuple[Array, Pullback]:
+    over, under = -_minus(upper, level), _minus(lower, level)
+    below = (under > over) | jnp.isnan(under)
+    return jnp.where(below, under, over), lambda weights: jnp.where(below, -weights, weights)
+
+
+class _Distance(Block):
+    """A set with an exact projection. Its cut touches the set at the projected point."""
+
+    exact, size = True, 1
+
+    def __init__(self, origin: Array, cost: int) -> None:
+        self.like, self.cost = jax.ShapeDtypeStruct((), origin.dtype), cost
+
+    def row_norms(self, x: Array, seed: Array | int) -> Array:
+        return jnp.ones(1, x.dtype)
+
+
+class Sphere(_Distance):
+    """A ball. The value is the signed distance, which stays smooth across the boundary."""
+
+    def __init__(self, origin: Array, center: Array, radius: Array) -> None:
+        super().__init__(origin, 3 * origin.size)
+        self.center, self.radius = center, radius
+
+    def evaluate(self, x: Array) -> tuple[Array, Pullback]:
+        length = norm(x - self.center)
+        return (length - self.radius)[None], lambda w: w[0] * divide(x - self.center, length)
+
+    def project(self, x: Array) -> Array:
+        length = norm(x - self.center)
+        outside = length > self.radius
+        shrink = jnp.where(outside, self.radius, 0) / jnp.where(outside, length, 1)
+        return jnp.where(outside, self.center + shrink * (x - self.center), x)
+
+
+class Projector(_Distance):
+    """A set that is known only by its projection. The value is the distance to it."""
+
+    def __init__(self, origin: Array, function: Function) -> None:
+        super().__init__(origin, function.trace.cost)
+        self.function = function
+
+    def evaluate(self, x: Array) -> tuple[Array, Pullback]:
+        away = x - self.function(lax.stop_gradient(x))
+        distance = norm(away)
+        return distance[None], lambda weights: weights[0] * divide(away, distance)
+
+    def project(self, x: Array) -> Array:
+        return self.function(x)

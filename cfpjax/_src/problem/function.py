@@ -1,0 +1,169 @@
+"""A user's function, traced once and then seen as a map between flat vectors."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from cfpjax._src.linalg.basics import divide, dot, noise, norm
+from cfpjax._src.linalg.operators import Operator
+from cfpjax._src.node import PyTree
+from cfpjax._src.problem import jaxprs
+from cfpjax._src.problem.layout import Layout, join
+
+_PROBES = 8
+_PROBE_LOG_VARIANCE = 0.34  # A fifth above the variance of the log of a chi-squared with 8 degrees.
+_SORTING = {"eigh", "svd", "sort", "top_k"}
+_CONCRETE_ERRORS = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+
+
+class Trace:
+    """The jaxpr of `call(x, data)`, and the arrays that it captured.
+
+    The captured arrays become inputs. That keeps large ones out of the compiled program, and lets
+    derivatives and `vmap` reach them.
+    """
+
+    def __init__(
+        self,
+        call: Callable[[PyTree, Sequence[Array]], PyTree],
+        unknowns: Layout,
+        data: Sequence[Any],
+        label: str,
+    ) -> None:
+        outputs = []
+
+        def flat(x: Array, *data: Array) -> Array:
+            values = _checked(_call(call, unknowns.unravel(x), data, label), label)
+            shapes = jax.tree.map(lambda v: jax.ShapeDtypeStruct(v.shape, unknowns.dtype), values)
+            outputs.append(Layout(shapes, unknowns.dtype))
+            return join(jax.tree.leaves(values), unknowns.dtype)
+
+        x = jax.ShapeDtypeStruct((unknowns.size,), unknowns.dtype)
+        closed = jax.make_jaxpr(flat)(x, *data)
+        self.captured = list(closed.consts)
+        self.jaxpr = closed.jaxpr
+        self.unknowns, self.outputs = unknowns, outputs[0]
+        self.affine = jaxprs.is_affine(self.jaxpr, [True] + [False] * len(data))
+        self.cost = jaxprs.cost(self.jaxpr)
+        used = jaxprs.primitives(self.jaxpr)
+        self.sorts = bool(used & _SORTING)
+        self.has_forward_mode = not any(name.startswith("custom_vjp") for name in used)
+        self.has_reverse_mode = "while" not in used or not self.has_forward_mode
+
+
+def _call(call: Callable[..., PyTree], x: PyTree, data: Sequence[Array], label: str) -> PyTree:
+    try:
+        return call(x, data)
+    except jax.errors.TracerArrayConversionError as error:
+        raise TypeError(
+            f"{label} passes a traced value to NumPy. Use `jax.numpy` in place of `numpy`."
+        ) from error
+    except _CONCRETE_ERRORS as error:
+        raise TypeError(
+            f"{label} needs the concrete value of a traced array, as Python's `if`, `max`, `float` "
+            "and `math` do. Use `jnp.where`, `jnp.maximum` and other `jax.numpy` functions. "
+            "Capture sizes and flags in a closure: everything in `args` is traced."
+        ) from error
+    except (TypeError, ValueError, IndexError) as error:
+        kind = next(k for k in (TypeError, ValueError, IndexError) if isinstance(error, k))
+        raise kind(
+            f"{label} failed on unknowns of shape {jax.tree.map(jnp.shape, x)}: {error}\n"
+            "It is called as `g(x, *args)`. Check the shapes of the start and of `args`."
+        ) from error
+
+
+def _checked(values: PyTree, label: str) -> PyTree:
+    for value in jax.tree.leaves(values, is_leaf=lambda node: node is None):
+        if value is None:
+            raise TypeError(f"{label} returned None. Return the values that must be <= 0.")
+        if not jax.core.valid_jaxtype(value):
+            raise TypeError(f"{label} returned {value!r}. Return the values that must be <= 0.")
+        if jnp.result_type(value) == bool:
+            raise TypeError(
+                f"{label} returned a boolean. Return a number that is <= 0 where the constraint "
+                "holds: for `x[0] >= 1`, write `1 - x[0]`."
+            )
+        if jnp.iscomplexobj(value):
+            raise TypeError(
+                f"{label} returned a complex value, which cannot be compared with 0. "
+                "Return its `.real` part, or a bound on its `jnp.abs`."
+            )
+    return jax.tree.map(jnp.asarray, values)
+
+
+class Function:
+    """A `Trace` with its data filled in."""
+
+    def __init__(self, trace: Trace, data: Sequence[Array], captured: Sequence[Array]) -> None:
+        self.trace, self.shape = trace, (trace.outputs.size, trace.unknowns.size)
+        self._data, self._captured = data, captured
+
+    def __call__(self, x: Array) -> Array:
+        return jax.core.eval_jaxpr(self.trace.jaxpr, self._captured, x, *self._data)[0]
+
+    def vjp(self, x: Array) -> tuple[Array, Callable[[Array], Array]]:
+        if not self.trace.has_reverse_mode:
+            jacobian = self.jacobian(x)
+            return self(x), lambda weights: dot(weights, jacobian)
+        values, pullback = jax.vjp(self, x)
+        return values, lambda weights: pullback(weights)[0]
+
+    def jacobian(self, x: Array) -> Array:
+        rows, size = self.shape
+        forward = self.trace.has_forward_mode and (size <= rows or not self.trace.has_reverse_mode)
+        return (jax.jacfwd if forward else jax.jacrev)(self)(x)
+
+    def row_norms(self, x: Array, seed: Array | int) -> Array:
+        """The gradient norm of each value: exact where that is cheap, otherwise estimated."""
+        rows, size = self.shape
+        if rows <= _PROBES or (size <= _PROBES and self.trace.has_forward_mode):
+            return norm(self.jacobian(x))
+        if not self.trace.has_forward_mode:
+            signs = jnp.sign(noise(seed, (rows,), x.dtype))
+            return jnp.full(rows, norm(self.vjp(x)[1](signs)) / rows**0.5)
+        signs = jnp.sign(noise(seed, (size, _PROBES), x.dtype)) / _PROBES**0.5
+        slopes = jax.vmap(lambda v: jax.jvp(self, (x,), (v,))[1], in_axes=1, out_axes=1)(signs)
+        return _denoise(norm(slopes))
+
+
+def _denoise(norms: Array) -> Array:
+    """Shrink estimates towards their common level by the share of their spread that is noise.
+
+    Without this, rows that the user had already scaled alike would be given unequal weights.
+    """
+    known = (norms > 0) & jnp.isfinite(norms)
+    logs, count = jnp.log(jnp.where(known, norms, 1)), known.sum(dtype=norms.dtype)
+    level = divide(logs.sum(), count)
+    spread = divide(jnp.where(known, (logs - level) ** 2, 0).sum(), count)
+    signal = jnp.clip(1 - divide(_PROBE_LOG_VARIANCE / 4, spread), 0, 1)
+    return jnp.where(known, jnp.exp(level + signal * (logs - level)), norms)
+
+
+class AffineFunction(Operator):
+    """An affine `Function`. Derivatives are taken at zero, so a batch of starts shares them."""
+
+    def __init__(self, function: Function) -> None:
+        self.shape, self._function = function.shape, function
+        self._origin = jnp.zeros(function.shape[1], function.trace.unknowns.dtype)
+
+    def __call__(self, x: Array) -> Array:
+        return self._function(x)
+
+    def times(self, x: Array) -> Array:
+        return jax.jvp(self._function, (self._origin,), (x,))[1]
+
+    def transposed(self, y: Array) -> Array:
+        return self._function.vjp(self._origin)[1](y)
+
+    def dense(self) -> Array:
+        return self._function.jacobian(self._origin)
+
+    def row_norms(self) -> Array:
+        return self._function.row_norms(self._origin, 0)

@@ -1,0 +1,78 @@
+"""What can be read off a traced function. Every answer errs on the safe side."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from jax.extend import core
+
+# Linear in all their floating-point inputs together.
+_LINEAR = frozenset(
+    """add add_any broadcast_in_dim complex concatenate conj convert_element_type copy copy_p cumsum
+    dynamic_slice dynamic_update_slice fft gather imag neg pad real reduce_sum reduce_window_sum
+    reshape rev scatter scatter-add select_n sharding_constraint slice split squeeze stack sub tile
+    transpose unstack""".split()  # noqa: SIM905
+)
+# Linear in either input while the other is fixed.
+_BILINEAR = frozenset({"mul", "dot_general", "conv_general_dilated", "bcoo_dot_general"})
+_FACTORISATIONS = frozenset({"eigh", "svd", "cholesky", "lu", "qr"})
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """Every equation, those inside calls and loops included."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for value in equation.params.values():
+            for inner in value if isinstance(value, tuple | list) else (value,):
+                if hasattr(inner, "eqns"):
+                    yield from equations(inner)
+
+
+def primitives(jaxpr: Any) -> set[str]:
+    return {equation.primitive.name for equation in equations(jaxpr)}
+
+
+def size(variable: Any) -> int:
+    return math.prod(getattr(variable.aval, "shape", ()))
+
+
+def cost(jaxpr: Any) -> int:
+    """About how many numbers one evaluation touches."""
+    total = 0
+    for equation in equations(jaxpr):
+        touched = max(map(size, [*equation.invars, *equation.outvars]), default=0)
+        if equation.primitive.name in _FACTORISATIONS:
+            touched *= 10 * equation.invars[0].aval.shape[-1]
+        total += touched
+    return total
+
+
+def is_affine(jaxpr: Any, varying: Sequence[bool]) -> bool:
+    """Whether the outputs are certainly affine in the inputs marked `varying`."""
+    return _varying_outputs(jaxpr, varying) is not None
+
+
+def _varying_outputs(jaxpr: Any, varying: Sequence[bool]) -> list[bool] | None:
+    jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
+    moving = {variable for variable, flag in zip(jaxpr.invars, varying, strict=True) if flag}
+
+    def flags(variables: Sequence[Any]) -> list[bool]:
+        return [not isinstance(each, core.Literal) and each in moving for each in variables]
+
+    for equation in jaxpr.eqns:
+        name, inputs = equation.primitive.name, flags(equation.invars)
+        if not any(inputs):
+            continue
+        outputs: list[bool] | None = None
+        if name in ("jit", "pjit"):
+            outputs = _varying_outputs(equation.params["jaxpr"], inputs)
+        elif all(variable.aval.dtype.kind in "fc" for variable in equation.outvars) and (
+            name in _LINEAR
+            or (name in _BILINEAR and sum(inputs) == 1)
+            or (name == "div" and not inputs[1])
+        ):
+            outputs = [True] * len(equation.outvars)
+        if outputs is None:
+            return None
+        moving.update(each for each, flag in zip(equation.outvars, outputs, strict=True) if flag)
+    return flags(jaxpr.outvars)

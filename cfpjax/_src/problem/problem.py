@@ -1,0 +1,113 @@
+"""All the constraints together, as the loop and the methods see them."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cfpjax._src.problem.blocks import Block, Pullback
+from cfpjax._src.problem.layout import join, split
+
+
+class Shape(NamedTuple):
+    """What is known of a problem before it runs. Methods choose their settings from this."""
+
+    unknowns: int
+    rows: int
+    curved_rows: int
+    """The rows that are not known to be affine."""
+    cost: int
+    """About how many numbers one evaluation touches."""
+    dtype: np.dtype
+    single_set: bool
+    """Whether there is just one constraint, and it has an exact projection."""
+
+
+class Point(NamedTuple):
+    """The constraints, evaluated at `x`."""
+
+    x: Array
+    values: Array
+    gradient: Pullback
+    violation: Array
+    """The largest value, or infinity if a value or `x` is not a number."""
+    broken: Array
+    """The values that are NaN or +inf, or have no finite derivative, in a careful problem.
+
+    They read as -inf in `values`, so a method works on the others.
+    """
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    blocks: Sequence[Block]
+    labels: Sequence[str]
+    start: Array
+    tol: Array
+    careful: bool = False
+    """Whether to pay for a guard against non-finite values and derivatives."""
+
+    @property
+    def shape(self) -> Shape:
+        return Shape(
+            unknowns=self.start.size,
+            rows=sum(block.size for block in self.blocks),
+            curved_rows=sum(block.size for block in self.blocks if not block.affine),
+            cost=sum(block.cost for block in self.blocks),
+            dtype=self.start.dtype,
+            single_set=len(self.blocks) == 1 and self.blocks[0].exact,
+        )
+
+    def join(self, parts: Sequence[Array]) -> Array:
+        return join(parts, self.start.dtype)
+
+    def split(self, rows: Array) -> list[Array]:
+        """One piece for each block."""
+        return split(rows, [block.size for block in self.blocks])
+
+    def values(self, x: Array) -> Array:
+        return self.join([block.evaluate(x)[0] for block in self.blocks])
+
+    def evaluate(self, x: Array) -> Point:
+        parts = [block.evaluate(x) for block in self.blocks]
+        values = self.join([part for part, _ in parts])
+        violation = jnp.where(jnp.isfinite(x).all(), worst(values), jnp.inf)
+        broken = jnp.zeros(values.shape, bool)
+        pullbacks = [pullback for _, pullback in parts]
+        if self.careful:
+            # Zero times a derivative is NaN exactly where that derivative is not finite.
+            sound = [jnp.isfinite(pull(jnp.zeros_like(part))).all() for part, pull in parts]
+            flags = [jnp.full(b.size, ok) for b, ok in zip(self.blocks, sound, strict=True)]
+            broken = (self.join(flags) == 0) | ~(values < jnp.inf)
+            values = jnp.where(broken, -jnp.inf, values)
+            pullbacks = [_only_if(ok, pull) for ok, pull in zip(sound, pullbacks, strict=True)]
+
+        def gradient(weights: Array) -> Array:
+            terms = [pull(part) for pull, part in zip(pullbacks, self.split(weights), strict=True)]
+            return sum(terms[1:], terms[0]) if terms else jnp.zeros_like(x)
+
+        return Point(x, values, gradient, violation, broken)
+
+    def row_norms(self, x: Array, seed: Array | int = 0) -> Array:
+        return self.join([block.row_norms(x, seed) for block in self.blocks])
+
+    def ceilings(self, values: Array) -> Array:
+        """The most that each row's earlier cuts can be worth here, if the problem is convex.
+
+        For a convex value that is the value itself. A middle eigenvalue is not convex, but its
+        cuts are still valid, because they lie below the largest one.
+        """
+        pairs = zip(self.blocks, self.split(values), strict=True)
+        return self.join([jnp.full_like(v, worst(v)) if b.sorts else v for b, v in pairs])
+
+
+def worst(values: Array) -> Array:
+    """The largest value, counting NaN as infinite."""
+    return jnp.max(jnp.where(jnp.isnan(values), jnp.inf, values), initial=-jnp.inf)
+
+
+def _only_if(sound: Array, pullback: Pullback) -> Pullback:
+    return lambda weights: jnp.where(sound, pullback(weights), 0)

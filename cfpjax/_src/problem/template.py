@@ -1,0 +1,117 @@
+"""Reads the user's input once, and turns it into a `Problem` for any data of the same shapes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cfpjax._src.linalg.sparse import is_sparse
+from cfpjax._src.node import PyTree
+from cfpjax._src.problem.captures import Captures
+from cfpjax._src.problem.function import Function, Trace
+from cfpjax._src.problem.layout import NUMBERS, Layout
+from cfpjax._src.problem.problem import Problem
+from cfpjax._src.problem.sets import Inequality, Set
+
+ARRAYS = (jax.Array, np.ndarray, *NUMBERS)
+
+
+class Template:
+    """The fixed part of `(x0, constraints, args)`: its structure, shapes and traced functions.
+
+    The arrays travel separately, as one flat list of `inputs`: the array leaves of the user's
+    pytree, and then the arrays that the functions `captured`.
+
+    Args:
+        tree: `(x0, constraints, args)`, with a `ShapeDtypeStruct` in place of each array.
+        name: What the caller calls the unknowns.
+    """
+
+    def __init__(self, tree: PyTree, name: str) -> None:
+        x0, constraints, args = tree
+        _check(x0, args, name)
+        self.unknowns = Layout.of_unknowns(x0, name)
+        self._leaves, self._treedef = jax.tree.flatten((constraints, args))
+        data = [leaf for leaf in self._leaves if isinstance(leaf, jax.ShapeDtypeStruct)]
+        self._data_count = len(data)
+        paths, structure = jax.tree.flatten_with_path(constraints, is_leaf=_is_constraint)
+        self._labels = ["constraints" + jax.tree_util.keystr(path) for path, _ in paths]
+        sets = [_as_set(item, label) for (_, item), label in zip(paths, self._labels, strict=True)]
+        self._traces = {
+            index: Trace(self._caller(index), self.unknowns, data, self._labels[index])
+            for index, item in enumerate(sets)
+            if item._function() is not None
+        }
+        self.captured = [array for trace in self._traces.values() for array in trace.captured]
+        self.captures = Captures([*(item._function() for item in sets), *self._leaves])
+
+        def inspect(inputs: Sequence[Array]) -> None:
+            problem = self.problem(inputs, jnp.zeros(()))
+            like = structure.unflatten([block.like for block in problem.blocks])
+            self.values, self.shape = Layout(like, self.unknowns.dtype), problem.shape
+
+        jax.eval_shape(inspect, [*jax.tree.leaves(x0), *data, *self.captured])
+
+    def problem(self, inputs: Sequence[Array], tol: Array) -> Problem:
+        count = len(self.unknowns.leaves)
+        start, data = self.unknowns.ravel(inputs[:count]), inputs[count : count + self._data_count]
+        captured = iter(inputs[count + self._data_count :])
+        functions = {
+            index: Function(trace, data, [next(captured) for _ in trace.captured])
+            for index, trace in self._traces.items()
+        }
+        blocks = [
+            item._block(self.unknowns, functions.get(index), self._labels[index])
+            for index, item in enumerate(self._fill(data)[0])
+        ]
+        # A negative `tol` stands for the default. Rounding must not loosen the one given.
+        default = 1e-6 if self.unknowns.coarsest.itemsize >= 8 else 1e-4
+        tol = jnp.where(tol < 0, default, tol)
+        rounded = tol.astype(start.dtype)
+        if rounded.dtype != tol.dtype:
+            shrunk = rounded * (1 - float(jnp.finfo(start.dtype).eps))
+            rounded = jnp.where(rounded.astype(tol.dtype) > tol, shrunk, rounded)
+        return Problem(blocks, self._labels, start, rounded)
+
+    def _fill(self, data: Sequence[Array]) -> tuple[list[Set], tuple[Any, ...]]:
+        arrays = iter(data)
+        constraints, args = self._treedef.unflatten(
+            next(arrays) if isinstance(leaf, jax.ShapeDtypeStruct) else leaf
+            for leaf in self._leaves
+        )
+        items = jax.tree.leaves(constraints, is_leaf=_is_constraint)
+        return [_as_set(*pair) for pair in zip(items, self._labels, strict=True)], args
+
+    def _caller(self, index: int) -> Any:
+        def call(x: PyTree, data: Sequence[Array]) -> PyTree:
+            sets, args = self._fill(data)
+            return sets[index]._call(x, args)
+
+        return call
+
+
+def _is_constraint(node: Any) -> bool:
+    return node is None or isinstance(node, Set) or callable(node)
+
+
+def _as_set(item: Any, label: str) -> Set:
+    if isinstance(item, Set):
+        return item
+    if callable(item) and not isinstance(item, type):
+        return Inequality(item)
+    found = "an array" if isinstance(item, jax.ShapeDtypeStruct) else repr(item)
+    raise TypeError(
+        f"{label} is {found}. Pass a function `g(x, *args)` itself, a set such as `Box(0, 1)`, "
+        "or a list, tuple or dict of those."
+    )
+
+
+def _check(x0: PyTree, args: PyTree, name: str) -> None:
+    for leaf in jax.tree.leaves(x0):
+        if not isinstance(leaf, jax.ShapeDtypeStruct):
+            raise TypeError(f"`{name}` must hold arrays or numbers, but it holds {leaf!r}.")
+    if any(map(is_sparse, jax.tree.leaves(args))):
+        raise TypeError("JAX cannot trace a SciPy sparse matrix in `args`. Pass it to `Linear`.")

@@ -1,0 +1,194 @@
+"""What every entry point returns."""
+
+import dataclasses
+import enum
+import functools
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from cfpjax._src.node import PyTree, is_traced
+
+
+class Status(enum.IntEnum):
+    """How a solve ended."""
+
+    FEASIBLE = 0
+    """Every constraint value at `x` is at most `tol`."""
+    INFEASIBLE = 1
+    """A checked certificate shows that no feasible point lies within `radius` of the start."""
+    MAX_STEPS = 2
+    """The steps ran out."""
+    STALLED = 3
+    """The floating-point precision allows no more progress."""
+    NONFINITE = 4
+    """A constraint or its derivative is NaN or infinite, and no way around it was found."""
+    NONCONVEX = 5
+    """A constraint was seen not to be convex, and no feasible point was found."""
+    STOPPED = 6
+    """Another start won under `stop="first"`."""
+
+
+UNFINISHED = -1
+"""The status with which one stage hands a solve to the next. Users never see it."""
+
+
+class History(NamedTuple):
+    """A record of `max_steps + 1` entries, of which those past the end of the solve are NaN."""
+
+    violation: Array
+    """Entry `k` is the largest constraint value after `k` steps."""
+    step_size: Array
+    """Entry `k` is the multiple of the projection step that left iterate `k`."""
+    iterates: PyTree
+    """With `history="iterates"`, the points, with one more leading axis. Otherwise None."""
+
+
+class SolveError(RuntimeError):
+    """Raised by `Solution.check`. The failed result is its `solution`."""
+
+    def __init__(self, solution: "Solution") -> None:
+        super().__init__(solution)
+        self.solution = solution
+
+    def __str__(self) -> str:
+        return self.solution.message
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(eq=False, repr=False)
+class Solution:
+    """The result of a solve, as a pytree. In a batch, every array has a leading batch axis."""
+
+    x: PyTree
+    """A feasible point or, without success, the least-violating finite point seen."""
+    status: Array
+    """A `Status`, as an integer array."""
+    violation: Array
+    """The largest constraint value at `x`. It is infinite if a value there is NaN."""
+    steps: Array
+    evaluations: Array
+    """At how many points the constraints were evaluated."""
+    history: History | None
+    radius: Array
+    """If `INFEASIBLE`, no feasible point lies within this distance of the start. Otherwise 0."""
+    conflict: PyTree
+    """The weight of each constraint value in the certificate, summing to 1 if `INFEASIBLE`.
+
+    If `NONFINITE` or `NONCONVEX`, it is positive at the values to blame. Otherwise it is zero.
+    """
+
+    @property
+    def success(self) -> Array:
+        return self.status == int(Status.FEASIBLE)
+
+    @property
+    def message(self) -> str:
+        """What happened and what to try. Not available under `jit` or `vmap`."""
+        self._require_concrete("message")
+        status = np.asarray(self.status)
+        if status.ndim == 0:
+            return _describe(self)
+        codes, counts = np.unique(status, return_counts=True)
+        tally = ", ".join(f"{n} {Status(code).name}" for code, n in zip(codes, counts, strict=True))
+        summary = f"Of {status.size} members: {tally or 'none'}."
+        for index in map(tuple, np.argwhere(~np.isin(status, _FINE))[:1]):
+            member = jax.tree.map(functools.partial(_take, index), self)
+            summary += f" Member {', '.join(map(str, index))}: {_describe(member)}"
+        return summary
+
+    def check(self) -> "Solution":
+        """Return this solution if it succeeded, and otherwise raise `SolveError`.
+
+        A batch succeeded if every member did, or if one won under `stop="first"`.
+        """
+        self._require_concrete("check()")
+        status = np.asarray(self.status)
+        won = (status == Status.STOPPED).any() and (status == Status.FEASIBLE).any()
+        if not (won or (status == Status.FEASIBLE).all()):
+            raise SolveError(self)
+        return self
+
+    def _require_concrete(self, name: str) -> None:
+        if is_traced(self.status):
+            raise TypeError(
+                f"`{name}` needs concrete values. Under `jit` or `vmap`, use `status` or "
+                "`success`, or return the solution and ask outside."
+            )
+
+    def __repr__(self) -> str:
+        if is_traced(self.status) or not isinstance(self.status, jax.Array | np.ndarray):
+            return f"Solution(x={self.x!r}, status={self.status!r})"
+        with np.printoptions(precision=6, threshold=12, edgeitems=3):
+            x = jax.tree.map(np.asarray, self.x)
+            if self.status.ndim:
+                return f"Solution({self.message}\n  x={x!r})"
+            return (
+                f"Solution(status={Status(int(self.status)).name}, "
+                f"violation={float(self.violation):.3g}, steps={int(self.steps)}, x={x!r})"
+            )
+
+
+_FINE = (Status.FEASIBLE, Status.STOPPED)
+
+
+def _take(index: tuple[int, ...], leaf: Array) -> np.ndarray:
+    return np.asarray(leaf)[index]
+
+
+def _blamed(conflict: PyTree, most: int = 8) -> str:
+    """The constraint values of positive weight, heaviest first, by their keys and positions."""
+    named, count = [], 0
+    for path, leaf in jax.tree.leaves_with_path(conflict):
+        weights = np.asarray(leaf)
+        count += int((weights > 0).sum())
+        for flat in np.argsort(-weights, axis=None, kind="stable")[:most]:
+            index = [int(each) for each in np.unravel_index(flat, weights.shape)]
+            if weights.flat[flat] > 0:
+                name = f"constraints{jax.tree_util.keystr(path)}{index if index else ''}"
+                named.append((weights.flat[flat], name))
+    names = [name for _, name in sorted(named, key=lambda pair: -pair[0])[:most]]
+    return ", ".join(names) + (f" and {count - most} more" if count > most else "")
+
+
+def _describe(solution: Solution) -> str:
+    steps, violation = int(solution.steps), float(solution.violation)
+    after = f"after {steps} step{'s' * (steps != 1)}"
+    best = f"The best point found has violation {violation:.3g}."
+    match Status(int(solution.status)):
+        case Status.FEASIBLE:
+            return f"Feasible {after}: the largest constraint value is {violation:.3g}."
+        case Status.INFEASIBLE:
+            return (
+                f"Infeasible: no feasible point lies within {float(solution.radius):.3g} of the "
+                f"start. In conflict: {_blamed(solution.conflict)}. Loosen or remove one of "
+                f"them; `conflict` has their weights. {best}"
+            )
+        case Status.MAX_STEPS:
+            return (
+                f"Out of steps {after}. {best} Raise `max_steps` or `tol`, or start again from "
+                "`x`. The set may also be empty."
+            )
+        case Status.STALLED:
+            advice = "Raise `tol`, or rescale the constraints."
+            if any(leaf.dtype.itemsize < 8 for leaf in jax.tree.leaves(solution.x)):
+                advice += (
+                    ' For float64, call `jax.config.update("jax_enable_x64", True)` at start-up '
+                    "and pass a float64 start."
+                )
+            return f"Stalled {after}: the precision allows no more progress. {best} {advice}"
+        case Status.NONFINITE:
+            return (
+                f"NaN or infinity {after}, in the value or derivative of "
+                f"{_blamed(solution.conflict) or 'the start'}. Check the start and the data. Start "
+                "inside the function's domain, or add the domain as a separate constraint."
+            )
+        case Status.NONCONVEX:
+            return (
+                f"Not convex: {_blamed(solution.conflict)} fell below a tangent of its own. Check "
+                f"the sign: every value must be convex, and <= 0 where it holds. {best}"
+            )
+        case Status.STOPPED:
+            return f"Stopped {after}, because another start succeeded first. {best}"
