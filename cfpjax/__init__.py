@@ -1,11 +1,58 @@
 """Find a point that satisfies convex constraints written as plain JAX functions."""
 
+import importlib
+from types import ModuleType
+
+from cfpjax._src.keep_feasible import keep_feasible
 from cfpjax._src.methods.auto import Auto
 from cfpjax._src.methods.bundle import Bundle
+from cfpjax._src.methods.classical.block_iterative import BlockIterative
+from cfpjax._src.methods.classical.cimmino import Cimmino
+from cfpjax._src.methods.classical.cyclic import Cyclic
+from cfpjax._src.methods.classical.douglas_rachford import DouglasRachford
+from cfpjax._src.methods.classical.string_averaging import StringAveraging
 from cfpjax._src.methods.li_gao import LiGao
 from cfpjax._src.methods.relaxed import Relaxed
 from cfpjax._src.methods.working_set import WorkingSet
+from cfpjax._src.nearest.dykstra import Dykstra
 from cfpjax._src.problem.cones import projection_second_order_cone, projection_semidefinite_cone
 from cfpjax._src.problem.sets import Ball, Box, Equal, Linear, Projection
+from cfpjax._src.project import project
 from cfpjax._src.solution import Solution, SolveError, Status
 from cfpjax._src.solve import solve, solve_batch
+from cfpjax._src.superiorize import superiorize
+
+__all__ = [
+    "Auto",
+    "Ball",
+    "BlockIterative",
+    "Box",
+    "Bundle",
+    "Cimmino",
+    "Cyclic",
+    "DouglasRachford",
+    "Dykstra",
+    "Equal",
+    "LiGao",
+    "Linear",
+    "Projection",
+    "Relaxed",
+    "Solution",
+    "SolveError",
+    "Status",
+    "StringAveraging",
+    "WorkingSet",
+    "keep_feasible",
+    "project",
+    "projection_second_order_cone",
+    "projection_semidefinite_cone",
+    "solve",
+    "solve_batch",
+    "superiorize",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name == "plot":  # Imported on first use, because it needs matplotlib.
+        return importlib.import_module("cfpjax.plot")
+    raise AttributeError(f"module 'cfpjax' has no attribute {name!r}")

@@ -172,7 +172,7 @@ def _describe(solution: Solution) -> str:
                 "`x`. The set may also be empty."
             )
         case Status.STALLED:
-            advice = "Raise `tol`, or rescale the constraints."
+            advice = "Raise `tol`, or rescale the constraints. The set may also be empty."
             if any(leaf.dtype.itemsize < 8 for leaf in jax.tree.leaves(solution.x)):
                 advice += (
                     ' For float64, call `jax.config.update("jax_enable_x64", True)` at start-up '

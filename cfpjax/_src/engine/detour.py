@@ -38,15 +38,14 @@ class Detour(NamedTuple):
 
 
 def guarded_step(
-    method: Method, problem: Problem, point: Point, memory: Any, margin: Array, detour: Detour
+    method: Method, problem: Problem, point: Point, memory: Any, margin: Array, detour: Detour, solved: Array
 ) -> tuple[Move, Detour, Array]:
     """The method's step, or an attempt at a better point to take it from, and which it was."""
     x, first = point.x, detour.attempts == 0
     finite = jnp.isfinite(x).all()
     sound = finite & ~point.broken.any()
     usable = sound | (finite & first & (point.values > problem.tol).any())
-    to_blame = problem.values(x) if problem.shape.rows else point.values
-    culprits = jnp.where((to_blame < jnp.inf).all(), point.broken, ~(to_blame < jnp.inf))
+    culprits = jnp.where(point.undefined.any(), point.undefined, point.broken)
     detour = Detour(
         anchor=jnp.where(sound, x, detour.anchor),
         anchored=detour.anchored | sound,
@@ -60,7 +59,7 @@ def guarded_step(
             step_size=scalar(move.step_size, x),
             evaluations=jnp.int32(move.evaluations),
             stuck=jnp.asarray(move.stuck),
-            optimal=jnp.asarray(move.optimal),
+            busy=jnp.asarray(move.busy),
             finding=move.finding or Finding.nothing(problem),
         )
 
@@ -69,10 +68,9 @@ def guarded_step(
 
     def attempt() -> Move:
         y = select(detour.anchored, _retreat(detour), _nudge(problem, detour, x))
-        return uniform(Move(y, memory, jnp.nan, optimal=not method._optimizes))
+        return uniform(Move(y, memory, jnp.nan))
 
-    needed = True if method._optimizes else point.violation > problem.tol
-    return lax.cond(usable & needed, step, attempt), detour, usable
+    return lax.cond(usable & ~solved, step, attempt), detour, usable
 
 
 def _retreat(detour: Detour) -> Array:

@@ -93,18 +93,18 @@ def _iterate(stage: Stage, problem: Problem, state: _State, max_steps: Array, te
     point = problem.evaluate(state.x)
     scale = largest(state.x)
     margin = _margin(problem, scale, state.idle)
+    solved = (point.violation <= problem.tol) & method._accepts(problem, point, state.memory)
     if state.detour is None:
         move = method._step(problem, point, state.memory, margin)
         detour, usable = None, point.violation < jnp.inf
     else:
-        move, detour, usable = guarded_step(method, problem, point, state.memory, margin, state.detour)
+        move, detour, usable = guarded_step(method, problem, point, state.memory, margin, state.detour, solved)
 
-    solved = (point.violation <= problem.tol) & move.optimal
-    merit = jnp.where(point.violation < jnp.inf, method._merit(point, state.memory), jnp.inf)
+    merit = jnp.where(point.violation < jnp.inf, method._merit(problem, point, state.memory), jnp.inf)
     improved = running & (solved | (merit < state.best.merit))
     best = select(improved, _Best(state.x, point.violation, merit), state.best)
     still = largest(move.x - state.x) <= 64 * epsilon(scale) * scale
-    idle = jnp.where(improved, 0, state.idle + (still & usable))
+    idle = jnp.where(improved, 0, state.idle + (still & usable & jnp.logical_not(move.busy)))
 
     milestone, deadline = state.milestone, state.deadline
     if stage.patience is not None:

@@ -18,9 +18,9 @@ from cfpjax._src.engine.pipeline import Pipeline
 from cfpjax._src.engine.spread import Batch, Inputs, Job, Result
 from cfpjax._src.methods.base import Method, Stage
 from cfpjax._src.node import PyTree, check_count, check_number
-from cfpjax._src.problem.layout import NUMBERS, lists_to_arrays
+from cfpjax._src.problem.layout import ARRAYS, NUMBERS, lists_to_arrays
 from cfpjax._src.problem.problem import Problem
-from cfpjax._src.problem.template import ARRAYS, Template
+from cfpjax._src.problem.template import Template
 from cfpjax._src.solution import UNFINISHED, History, Solution
 
 MAX_STEPS = 10_000
@@ -47,7 +47,8 @@ class Program:
     Its `inputs` are the template's, then the method's numeric options, then `[tol, max_steps]`.
     """
 
-    name = "x0"
+    names = "x0", "constraints"
+    """What errors call the unknowns and the functions."""
 
     def __init__(self, tree: PyTree, options: Options) -> None:
         *problem, method = tree
@@ -60,7 +61,7 @@ class Program:
         leaves, treedef = jax.tree.flatten(problem)
         remaining = iter(axes)
         leaves = [_without(each, next(remaining)) if _is_spec(each) else each for each in leaves]
-        self.template = Template(treedef.unflatten(leaves), self.name)
+        self.template = Template(treedef.unflatten(leaves), *self.names)
         self.count = len(axes)
         self._check_history(members or 1)
         extra = len(self.template.captured) + len(jax.tree.leaves(method)) + 1
@@ -167,7 +168,7 @@ def prepare(
         _, traced, is_array = _classify(tuple(map(type, leaves)))
     inputs = [leaf for leaf, flag in zip(leaves, is_array, strict=True) if flag]
     parts = [
-        _type_of(leaf) if flag else leaf if leaf.__hash__ else id(leaf)
+        jax.typeof(leaf) if flag else leaf if leaf.__hash__ else id(leaf)
         for leaf, flag in zip(leaves, is_array, strict=True)
     ]
     key = (kind, treedef, options, jax.config.jax_enable_x64, *parts)  # type: ignore[attr-defined]
@@ -198,19 +199,11 @@ def prepare(
 @functools.cache
 def _classify(kinds: tuple[type, ...]) -> tuple[bool, bool, tuple[bool, ...]]:
     """For leaves of these types: is any a bare number, is any traced, and which are arrays?"""
-    concrete = (np.ndarray, *NUMBERS, _device_array_type(), jax.core.Tracer, *ARRAYS[:1])
     return (
         any(issubclass(kind, NUMBERS) for kind in kinds),
         any(issubclass(kind, jax.core.Tracer) for kind in kinds),
-        tuple(issubclass(kind, concrete) or hasattr(kind, "__array__") for kind in kinds),
+        tuple(issubclass(kind, ARRAYS) for kind in kinds),
     )
-
-
-def _device_array_type() -> type:
-    return jax.Array
-
-
-_type_of = jax.typeof
 
 
 def _spec(aval: Any) -> jax.ShapeDtypeStruct:

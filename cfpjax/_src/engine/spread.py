@@ -1,8 +1,8 @@
 """Ways to run one stage over a batch: as native loops, in step, or member by member."""
 
 import dataclasses
+import functools
 import math
-import os
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from cfpjax._src.engine import kernel
+from cfpjax._src import kernel
+from cfpjax._src.engine import lanes
 from cfpjax._src.engine.loop import Team
 from cfpjax._src.solution import UNFINISHED, Solution, Status
 
@@ -46,10 +47,9 @@ def alone(job: Job, team: Team, inputs: Inputs, previous: Result | None) -> Resu
     if previous is not None:
         unfinished = previous.solution.status == UNFINISHED
         return lax.cond(unfinished, lambda: job.run(inputs, previous, team), lambda: previous)
-    member = jax.jit(lambda inputs: job.run(inputs, None, team))
-    if job.footprint > 8 * kernel.LARGEST_ARRAY or not kernel.is_small(member.trace(inputs).jaxpr):
-        return member(inputs)
-    return lax.platform_dependent(inputs, cpu=kernel.as_kernel(member), default=member)
+    if job.footprint > 8 * kernel.LARGEST_ARRAY or team.report is not None:
+        return job.run(inputs, None, team)
+    return kernel.native_if_small(lambda inputs: job.run(inputs, None, team))(inputs)  # type: ignore[no-any-return]
 
 
 def together(job: Job, team: Team, batch: Batch, inputs: Inputs, previous: Result | None) -> Result:
@@ -86,7 +86,7 @@ def _start(
         if size >= count:
             return group(mapped)
         groups = -(-count // size)
-        return _flatten(lax.map(group, _group(mapped, groups)), count)
+        return _flatten(lax.map(group, _group(mapped, groups, -(-count // groups))), count)
 
     if race:
         return in_step(count, shared, mapped)
@@ -96,11 +96,11 @@ def _start(
         return lax.map(lambda own: single(shared, own), mapped)
 
     def native(shared: Inputs, mapped: Inputs) -> Result:
-        # Each member takes just its own steps. The halves are independent, so two cores share them.
-        parts = 2 if count >= 1024 and (os.cpu_count() or 1) > 1 and os.environ.get("TWO") else 1
-        grouped, run = _group(mapped, parts), kernel.as_kernel(one_by_one)
-        results = [run(shared, [each[part] for each in grouped]) for part in range(parts)]
-        return jax.tree.map(lambda *arrays: jnp.concatenate(arrays)[:count], *results)
+        # A few members at a time fill the SIMD lanes, and wait only for each other.
+        width = min(kernel.most_lanes(traced.jaxpr), count)
+        run = kernel.mark(functools.partial(lanes.map_in_lanes, traced.jaxpr))
+        outputs = run(shared, _group(mapped, -(-count // width), width))
+        return _flatten(jax.tree.structure(traced.out_info).unflatten(outputs), count)
 
     def cached(shared: Inputs, mapped: Inputs) -> Result:
         # A group waits only for its own slowest member, and its state stays in the cache.
@@ -112,7 +112,8 @@ def _start(
     on_cpu = one_by_one if job.careful else cached
     if not job.careful and job.footprint <= 8 * kernel.LARGEST_ARRAY:
         one = [jax.ShapeDtypeStruct(each.shape[1:], each.dtype) for each in mapped]
-        on_cpu = native if kernel.is_small(single.trace(shared, one).jaxpr) else on_cpu
+        traced = single.trace(shared, one)
+        on_cpu = native if kernel.is_small(traced.jaxpr) else on_cpu
     return lax.platform_dependent(shared, mapped, cpu=on_cpu, default=wide)
 
 
@@ -176,8 +177,7 @@ def _pad(tree: Any, count: int) -> Any:
     return jax.tree.map(pad, tree)
 
 
-def _group(mapped: Inputs, groups: int) -> list[Array]:
-    size = math.ceil(len(mapped[0]) / groups)
+def _group(mapped: Inputs, groups: int, size: int) -> list[Array]:
     return [each.reshape(groups, size, *each.shape[1:]) for each in _pad(mapped, groups * size)]
 
 

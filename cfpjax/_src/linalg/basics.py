@@ -7,9 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from cfpjax._src import kernel
+
 
 def dot(a: Array, b: Array) -> Array:
     """`a @ b` at full precision, where a GPU would otherwise round to TF32."""
+    dimensions = ((a.ndim - 1,), (0,)), ((), ())
+    if b.ndim <= 2 and kernel.is_small_product(a.shape, b.shape, dimensions):
+        return kernel.summed_product(a, b, dimensions, a.dtype)
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
@@ -30,6 +35,11 @@ def largest(a: Array, axis: int | None = None) -> Array:
 def divide(a: Array | float, b: Array) -> Array:
     """`a / b`, and zero where `b` is zero."""
     return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
+
+
+def plain_norm(a: Array, axis: int = -1) -> Array:
+    """The Euclidean norm, for hot paths where an overflow is caught further on."""
+    return jnp.sqrt(jnp.sum(jnp.square(a), axis))
 
 
 def norm(a: Array, axis: int = -1) -> Array:

@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cfpjax._src.linalg.basics import epsilon
+from cfpjax._src.kernel import native_if_small
+from cfpjax._src.linalg.basics import dot, epsilon
 
 
 def ridge(like: Array) -> float:
@@ -11,18 +12,30 @@ def ridge(like: Array) -> float:
     return epsilon(like) ** 0.7
 
 
-def solve_pair(cosine: Array, first: Array, second: Array) -> Array:
-    """`solve_gram` for two halfspaces, in closed form."""
-    diagonal = 1 + ridge(cosine)
-    determinant = (diagonal - cosine) * (diagonal + cosine)
-    one = (diagonal * first - cosine * second) / determinant
-    two = (diagonal * second - cosine * first) / determinant
-    both, first_leads = (one > 0) & (two > 0), first > second
-    one = jnp.where(both, one, jnp.where(first_leads, jnp.maximum(first, 0), 0))
-    two = jnp.where(both, two, jnp.where(first_leads, 0, jnp.maximum(second, 0)))
-    return jnp.where(jnp.arange(2) == 0, one, two)
+def solve_few(normals: Array, excess: Array) -> Array:
+    """`solve_gram` in closed form for two or three halfspaces, taking the last to be active."""
+    diagonal = 1 + ridge(excess)
+    *others, last = normals
+    cosines = [dot(each, last) for each in others]
+    # What is left of the others along the last one's boundary.
+    gaps = [excess[index] - cosine * excess[-1] for index, cosine in enumerate(cosines)]
+    squares = [diagonal - cosine**2 for cosine in cosines]
+    weights = [jnp.maximum(gap, 0) / square for gap, square in zip(gaps, squares, strict=True)]
+    if len(others) == 2:
+        cross = dot(others[0], others[1]) - cosines[0] * cosines[1]
+        inverse = 1 / jnp.maximum(squares[0] * squares[1] - cross**2, ridge(excess) ** 2)
+        one = (squares[1] * gaps[0] - cross * gaps[1]) * inverse
+        two = (squares[0] * gaps[1] - cross * gaps[0]) * inverse
+        both, first_leads = (one > 0) & (two > 0), weights[0] * gaps[0] > weights[1] * gaps[1]
+        weights = [
+            jnp.where(both, one, jnp.where(first_leads, weights[0], 0)),
+            jnp.where(both, two, jnp.where(first_leads, 0, weights[1])),
+        ]
+    rest = excess[-1] - sum(weight * cosine for weight, cosine in zip(weights, cosines, strict=True))
+    return jnp.stack([*weights, jnp.maximum(rest, 0)])
 
 
+@native_if_small
 def solve_gram(gram: Array, excess: Array) -> Array:
     """Minimise `w @ gram @ w / 2 - excess @ w` over `w >= 0`, for unit normals.
 

@@ -33,8 +33,8 @@ class Move(NamedTuple):
     """Points at which the step itself evaluated the constraints."""
     stuck: Array | bool = False
     """Whether the method can go no further."""
-    optimal: Array | bool = True
-    """Whether the point that the step left may be returned, if it is feasible."""
+    busy: Array | bool = False
+    """Whether the memory is still changing, so that a standing `x` is no sign of a stall."""
     finding: Finding | None = None
 
 
@@ -56,7 +56,7 @@ class Method(Node):
     """Base of all methods. Numeric options are traced, so new values do not recompile."""
 
     _optimizes: ClassVar[bool] = False
-    """Whether a feasible point can still be the wrong answer, as it can for `project`."""
+    """Whether the method looks for the nearest point, and so belongs to `project`."""
 
     def _stages(self, shape: Shape) -> tuple[Stage, ...]:
         return Stage(self, careful=False), Stage(self, careful=True)
@@ -68,7 +68,11 @@ class Method(Node):
         """One step from `point`, aiming the distance `margin` inside each cut."""
         raise NotImplementedError
 
-    def _merit(self, point: Point, memory: Any) -> Array:
+    def _accepts(self, problem: Problem, point: Point, memory: Any) -> Array | bool:
+        """Whether this point is the answer, if it is feasible."""
+        return True
+
+    def _merit(self, problem: Problem, point: Point, memory: Any) -> Array:
         """What the best point of a failed solve minimises."""
         return point.violation
 

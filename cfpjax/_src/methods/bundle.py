@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cfpjax._src.linalg.basics import divide, dot, epsilon, largest, norm, select
-from cfpjax._src.linalg.gram_qp import ridge, solve_gram, solve_pair
+from cfpjax._src.linalg.basics import divide, dot, epsilon, largest, norm, plain_norm, select
+from cfpjax._src.linalg.gram_qp import ridge, solve_few, solve_gram
 from cfpjax._src.linalg.polyhedron import Polyhedron, project_origin
 from cfpjax._src.methods.base import Finding, Method, Move, Stage, scalar
 from cfpjax._src.methods.certificate import Evidence, examine, review
@@ -16,6 +16,7 @@ from cfpjax._src.methods.weights import refreshed_scales
 from cfpjax._src.node import Scalar, check_between, check_count, static
 from cfpjax._src.problem.problem import Point, Problem, Shape
 
+_FEW = 3  # Up to this many cuts are kept in order of age, and projected onto in closed form.
 _DILATION = 0.5**0.5  # The factor by which one zigzag shrinks steps across it.
 
 
@@ -55,7 +56,7 @@ class Bundle(Method):
     """
 
     memory: int | None = static(default=None)
-    gamma: Scalar = 4.0
+    gamma: Scalar = 4.5
     shrink: Scalar = 0.5
     omega: Scalar = 1.3
 
@@ -73,12 +74,10 @@ class Bundle(Method):
     def _slots(self, shape: Shape, careful: bool) -> int:
         if self.memory is not None:
             return self.memory
-        if not careful and shape.unknowns <= 16:
-            return 2
-        if not careful and _affords_metric(shape):
-            return 4
+        if not careful and (shape.unknowns <= 16 or _affords_metric(shape)):
+            return _FEW
         # The cuts should cost less than the constraints do.
-        return min(16, max(4, shape.cost // (8 * shape.unknowns), 2**16 // shape.unknowns))
+        return min(16, max(4, shape.cost // (8 * shape.unknowns), 2**14 // shape.unknowns))
 
     def _footprint(self, shape: Shape) -> int:
         metric = shape.unknowns**2 * _affords_metric(shape)
@@ -115,7 +114,7 @@ class Bundle(Method):
         shares = distances * divide(1, farthest)
         gradient = point.gradient(shares * scales)
         gradient = gradient if metric is None else dot(metric, gradient)
-        inverse = divide(1, norm(gradient))
+        inverse = divide(1, norm(gradient) if problem.careful else plain_norm(gradient))
         # A cut with no normal keeps its excess: it says that no point is feasible.
         inverse = jnp.where(inverse == 0, 1, inverse)
         new = _Cuts(
@@ -124,8 +123,9 @@ class Bundle(Method):
             sources=shares * scales * inverse if problem.careful else None,
             noise=epsilon(x) * farthest if problem.careful else None,
         )
-        slot = 1 + memory.age % (len(cuts.excess) - 1)
-        previous = cuts.normals[1 + (memory.age - 1) % (len(cuts.excess) - 1)]
+        ring = len(cuts.excess) - 1
+        slot = ring if ring < _FEW else 1 + memory.age % ring
+        previous = cuts.normals[ring if ring < _FEW else 1 + (memory.age - 1) % ring]
         cuts = _remember(cuts, memory.multipliers, new, slot)
         if metric is not None:
             cuts, metric = _dilate(cuts, metric, previous, new.normals)
@@ -165,24 +165,24 @@ class Bundle(Method):
 
 def _affords_metric(shape: Shape) -> bool:
     """Whether an `n` by `n` matrix is cheap beside the constraints. Tiny problems gain little."""
-    return 16 < shape.unknowns <= 1024 and 4 * shape.unknowns**2 <= max(shape.cost, 2**14)
+    return 16 < shape.unknowns <= 1024 and 16 * shape.unknowns**2 <= max(shape.cost, 2**16)
 
 
-def _remember(cuts: _Cuts, multipliers: Array, new: _Cuts, slot: Array) -> _Cuts:
-    """Put `new` in `slot`, and fold the cut that was there into the aggregate.
+def _remember(cuts: _Cuts, multipliers: Array, new: _Cuts, slot: Array | int) -> _Cuts:
+    """Put `new` in `slot`, and fold the oldest cut into the aggregate.
 
     With the last multipliers as its weights, the fold leaves the last projection unchanged.
     """
-    kept, leaving = multipliers[0], multipliers[slot]
-    length = norm(kept * cuts.normals[0] + leaving * cuts.normals[slot])
-    kept, leaving = divide(kept, length), divide(leaving, length)
+    oldest = 1 if len(multipliers) <= _FEW else slot
+    kept, leaving = multipliers[0], multipliers[oldest]
+    inverse = divide(1, plain_norm(kept * cuts.normals[0] + leaving * cuts.normals[oldest]))
 
     def update(old: Array | None, entry: Array | None) -> Array | None:
         if old is None or entry is None:
             return None
-        aggregate = kept * old[0] + leaving * old[slot]
-        if len(old) == 2:
-            return jnp.stack([aggregate, entry])
+        aggregate = (kept * inverse) * old[0] + (leaving * inverse) * old[oldest]
+        if len(old) <= _FEW:
+            return jnp.concatenate([aggregate[None], old[2:], entry[None]])
         old = lax.dynamic_update_index_in_dim(old, aggregate, 0, 0)
         return lax.dynamic_update_index_in_dim(old, entry, slot, 0)
 
@@ -194,12 +194,12 @@ def _dilate(cuts: _Cuts, metric: Array, previous: Array, newest: Array) -> tuple
     axis = newest - previous
     pull = jnp.where(dot(newest, previous) < 0, divide(1 - _DILATION, dot(axis, axis)), 0) * axis
     normals = cuts.normals - jnp.outer(dot(cuts.normals, axis), pull)
-    inverse = divide(1, jnp.sqrt(jnp.sum(normals**2, axis=1)))
+    inverse = divide(1, plain_norm(normals))
     cuts = cuts._replace(normals=normals * inverse[:, None], excess=cuts.excess * inverse)
     return cuts, metric - jnp.outer(pull, dot(axis, metric))
 
 
-def _project(cuts: _Cuts, slot: Array, margin: Array) -> tuple[Array, Array, Array]:
+def _project(cuts: _Cuts, slot: Array | int, margin: Array) -> tuple[Array, Array, Array]:
     """The multipliers, the shift onto the cuts, and whether the cuts may contradict each other.
 
     The shift is the exact projection onto the weighted sum of the cuts. That sum is a valid cut
@@ -208,8 +208,8 @@ def _project(cuts: _Cuts, slot: Array, margin: Array) -> tuple[Array, Array, Arr
     normals = cuts.normals
     depth = cuts.excess[slot] + margin
     excess = jnp.where(jnp.arange(len(normals)) == slot, depth, cuts.excess) * divide(1, depth)
-    if len(normals) == 2:
-        multipliers = solve_pair(dot(normals[0], normals[1]), excess[0], excess[1])
+    if len(normals) <= _FEW:
+        multipliers = solve_few(normals, excess)
     else:
         multipliers = solve_gram(dot(normals, normals.T), excess)
     multipliers *= divide(1, multipliers.sum())

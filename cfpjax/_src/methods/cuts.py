@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from cfpjax._src.linalg.basics import dot, epsilon, norm
@@ -84,7 +85,19 @@ def cut_rows(point: Point, rows: Array) -> Cuts:
     return Cuts.normalised(linearised, rows, point.x, point.broken[rows])
 
 
-def most_useful(cuts: Cuts, projected: Projected, eligible: Array, count: int) -> Array:
+def transient_rows(problem: Problem) -> np.ndarray:
+    """The values whose cuts `cut_all` will not give again, and that are therefore worth keeping."""
+    flags = [np.full(block.size, not block.affine) for block in problem.blocks]
+    return np.concatenate([np.zeros(0, bool), *flags])
+
+
+def keep(cuts: Cuts, x: Array, wanted: Array) -> Cuts:
+    """One-sided cuts about the origin, where moving `x` adds no error. The unwanted are blank."""
+    upper = jnp.where(wanted, cuts.shifted(-x).upper, jnp.inf)
+    return cuts._replace(lower=jnp.full_like(upper, -jnp.inf), upper=upper)
+
+
+def most_useful(cuts: Cuts, projected: Projected, eligible: np.ndarray, count: int) -> Array:
     """Which cuts to keep: those that hold the projected point, then those nearest to it."""
     held = jnp.zeros_like(cuts.upper).at[projected.rows].add(jnp.abs(projected.weights))
     room = jnp.maximum(cuts.upper - dot(cuts.normals, projected.point), 0)

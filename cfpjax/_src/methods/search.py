@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-_GAIN = 0.5  # A long step must bring the violation below this share of the bar.
+_GAIN = 0.25  # A long step must bring the violation below this share of the bar.
 _LOWERING = 0.9  # Each long step lowers the bar, whatever the weights do next.
 _LONGEST_REST = 64
 _MOST_TRIALS = 64
@@ -57,7 +57,7 @@ def long_step(
         bar=jnp.where(found, _LOWERING * bar, bar),
         rest=jnp.where(failed, search.backoff, jnp.maximum(search.rest - 1, 0)),
         backoff=jnp.where(
-            failed, jnp.minimum(2 * search.backoff, _LONGEST_REST), jnp.where(found, 1, search.backoff)
+            failed, jnp.minimum(4 * search.backoff, _LONGEST_REST), jnp.where(found, 1, search.backoff)
         ),
     )
     return jnp.where(found, size, plain), search, trials

@@ -15,7 +15,7 @@ def refreshed_scales(
     """One over each value's gradient norm, kept within fixed positive bounds.
 
     Without `scales`, this measures the affine rows, which never change. With them it measures the
-    curved rows: at ages 0, 8, 64 and then every 64 steps.
+    curved rows: at ages 0, 16, 64 and then every 64 steps.
     """
     if scales is None or age is None:
         parts = [_measure(b, x, 0) if b.affine else jnp.ones(b.size, x.dtype) for b in problem.blocks]
@@ -29,7 +29,7 @@ def refreshed_scales(
 
     if problem.shape.curved_rows * x.size <= _CHEAP:
         return refresh()
-    return lax.cond((age % 64 == 0) | (age == 8), refresh, lambda: scales)
+    return lax.cond((age % 64 == 0) | (age == 16), refresh, lambda: scales)
 
 
 def _measure(block: Block, x: Array, seed: Array | int) -> Array:

@@ -1,6 +1,5 @@
 """Equation (1) of Li and Gao (2008) with a working set and a real QP projection."""
 
-import os
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,7 +10,7 @@ from cfpjax._src.linalg.basics import divide, dot, select
 from cfpjax._src.linalg.polyhedron import Polyhedron, project_origin
 from cfpjax._src.methods.base import Finding, Method, Move, Stage, scalar
 from cfpjax._src.methods.certificate import examine, review
-from cfpjax._src.methods.cuts import Cuts, cut_all, cut_rows, most_useful, stack
+from cfpjax._src.methods.cuts import Cuts, cut_all, cut_rows, keep, most_useful, stack, transient_rows
 from cfpjax._src.node import Scalar, check_between, check_count, static
 from cfpjax._src.problem.problem import Point, Problem, Shape
 
@@ -21,10 +20,8 @@ _MOST_FAILURES = 20
 
 class _Memory(NamedTuple):
     kept: Cuts
-    """About the origin, so that moving `x` adds no error to them."""
     loosening: Array
     """How much of `tol` the rows are given, when they meet only within the tolerance."""
-    depth: Array
     failures: Array
     """Projections in a row that ended without a solution or a certificate."""
 
@@ -66,7 +63,7 @@ class WorkingSet(Method):
         if shape.curved_rows == 0 and self._fresh(shape) == shape.rows:
             return 0
         affordable = self.memory_limit // (8 * shape.unknowns * shape.dtype.itemsize)
-        return max(8, min(int(os.environ.get("KK",6)) * shape.unknowns + 8, 64 * self._fresh(shape) + 448, affordable))
+        return max(8, min(6 * shape.unknowns + 8, 64 * self._fresh(shape) + 448, affordable))
 
     def _footprint(self, shape: Shape) -> int:
         cuts = self._fresh(shape) + self._kept(shape)
@@ -88,7 +85,7 @@ class WorkingSet(Method):
 
     def _init(self, problem: Problem, x: Array) -> _Memory:
         zero = jnp.zeros((), x.dtype)
-        return _Memory(Cuts.blank(self._kept(problem.shape), x), zero, zero + float(os.environ.get("TH",0)), jnp.int32(0))
+        return _Memory(Cuts.blank(self._kept(problem.shape), x), zero, jnp.int32(0))
 
     def _step(self, problem: Problem, point: Point, memory: _Memory, margin: Array) -> Move:
         x, omega, shape = point.x, scalar(self.omega, point.x), problem.shape
@@ -99,7 +96,7 @@ class WorkingSet(Method):
         kept = kept._replace(upper=jnp.where(seen.nonconvex, jnp.inf, kept.upper))
         if self._fresh(shape) == shape.rows:
             fresh = cut_all(problem, point)
-            transient = np.concatenate([np.full(b.size, not b.affine) for b in problem.blocks])
+            transient = transient_rows(problem)
         else:
             fresh = cut_rows(point, lax.top_k(point.values, self._fresh(shape))[1])
             transient = np.ones(self._fresh(shape), bool)
@@ -107,11 +104,6 @@ class WorkingSet(Method):
         transient = np.concatenate([np.ones(len(kept.rows), bool), transient])
 
         inset = jnp.minimum(margin, (cuts.upper - cuts.lower) / 2) - memory.loosening * cuts.scales
-        if os.environ.get("AM","d")=="d":
-            deep = memory.depth * jnp.max(jnp.where(transient[len(kept.rows):], -fresh.upper, 0))
-        else:
-            deep = memory.depth * point.violation * cuts.scales
-        inset += jnp.where(transient, deep, 0)
         slack = cuts.noise + (problem.tol - memory.loosening) / 16 * cuts.scales
         projected = project_origin(
             Polyhedron(cuts.normals, cuts.lower + inset, cuts.upper - inset, slack)
@@ -128,20 +120,13 @@ class WorkingSet(Method):
         loosening = (jnp.clip(floor, memory.loosening, problem.tol) + problem.tol) / 2
 
         useful = most_useful(cuts, projected, transient, len(kept.rows))
-        kept = cuts.take(useful).shifted(-x)
-        forget = finding.nonconvex | ~jnp.asarray(transient)[useful]
-        kept = kept._replace(
-            lower=memory.kept.lower, upper=jnp.where(forget, jnp.inf, kept.upper)
-        )
-        aimed = projected.empty & (memory.depth > 0)
         memory = _Memory(
-            kept,
-            jnp.where(projected.empty & ~aimed & (floor>0), loosening, memory.loosening),
-            jnp.where(aimed, jnp.where(memory.depth>1e-4,memory.depth/4,0), jnp.minimum(memory.depth*float(os.environ.get("GR",1.5)), float(os.environ.get("TH",0)))),
-            jnp.where(projected.solved | finding.nonconvex | aimed, 0, memory.failures + 1),
+            keep(cuts.take(useful), x, jnp.asarray(transient)[useful] & ~finding.nonconvex),
+            jnp.where(floor > 0, loosening, memory.loosening),
+            jnp.where(projected.solved | finding.nonconvex, 0, memory.failures + 1),
         )
         return Move(
-            jnp.where(finding.nonconvex, escape, jnp.where(aimed, x, x + omega * projected.point)),
+            jnp.where(finding.nonconvex, escape, x + omega * projected.point),
             memory,
             omega,
             evaluations,

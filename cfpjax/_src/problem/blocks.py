@@ -34,6 +34,8 @@ class Block(ABC):
     affine = False
     sorts = False
     """Whether the values are order statistics, such as eigenvalues, and so not each convex."""
+    kinked = False
+    """Whether a value may be the largest of several smooth pieces."""
     exact = False
     """Whether `project` is available."""
 
@@ -86,6 +88,7 @@ class Curved(Block):
         self.function, self.lower, self.upper = function, lower, upper
         self.like, self.size = function.trace.outputs.like, function.shape[0]
         self.cost, self.sorts = function.trace.cost, function.trace.sorts
+        self.kinked = function.trace.kinked or lower is not None
 
     def evaluate(self, x: Array) -> tuple[Array, Pullback]:
         level, pullback = self.function.vjp(x)

@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cfpjax._src.linalg.basics import divide, dot, noise, norm
+from cfpjax._src.linalg.basics import divide, dot, noise, norm, plain_norm
 from cfpjax._src.linalg.operators import Operator
 from cfpjax._src.node import PyTree
-from cfpjax._src.problem import jaxprs
-from cfpjax._src.problem.layout import Layout, join
+from cfpjax._src import jaxprs, kernel
+from cfpjax._src.problem.layout import ARRAYS, Layout, join
 
 _PROBES = 8
-_PROBE_LOG_VARIANCE = 0.34  # A fifth above the variance of the log of a chi-squared with 8 degrees.
-_SORTING = {"eigh", "svd", "sort", "top_k"}
+_SPECTRAL = {"eigh", "svd"}
+_KINKS = {"abs", "clamp", "cond", "max", "min", "reduce_max", "reduce_min", "select_n", "sort", "top_k"}
 _CONCRETE_ERRORS = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerIntegerConversionError,
@@ -48,12 +48,13 @@ class Trace:
         x = jax.ShapeDtypeStruct((unknowns.size,), unknowns.dtype)
         closed = jax.make_jaxpr(flat)(x, *data)
         self.captured = list(closed.consts)
-        self.jaxpr = closed.jaxpr
+        self.jaxpr = kernel.without_small_products(closed.jaxpr)
         self.unknowns, self.outputs = unknowns, outputs[0]
         self.affine = jaxprs.is_affine(self.jaxpr, [True] + [False] * len(data))
         self.cost = jaxprs.cost(self.jaxpr)
         used = jaxprs.primitives(self.jaxpr)
-        self.sorts = bool(used & _SORTING)
+        self.sorts = bool(used & (_SPECTRAL | {"sort", "top_k"}))
+        self.kinked = bool(used & _KINKS) and not used & _SPECTRAL
         self.has_forward_mode = not any(name.startswith("custom_vjp") for name in used)
         self.has_reverse_mode = "while" not in used or not self.has_forward_mode
 
@@ -83,7 +84,7 @@ def _checked(values: PyTree, label: str) -> PyTree:
     for value in jax.tree.leaves(values, is_leaf=lambda node: node is None):
         if value is None:
             raise TypeError(f"{label} returned None. Return the values that must be <= 0.")
-        if not jax.core.valid_jaxtype(value):
+        if not isinstance(value, ARRAYS):
             raise TypeError(f"{label} returned {value!r}. Return the values that must be <= 0.")
         if jnp.result_type(value) == bool:
             raise TypeError(
@@ -124,16 +125,17 @@ class Function:
         """The gradient norm of each value: exact where that is cheap, otherwise estimated."""
         rows, size = self.shape
         if rows <= _PROBES or (size <= _PROBES and self.trace.has_forward_mode):
-            return norm(self.jacobian(x))
+            return plain_norm(self.jacobian(x))
         if not self.trace.has_forward_mode:
             signs = jnp.sign(noise(seed, (rows,), x.dtype))
             return jnp.full(rows, norm(self.vjp(x)[1](signs)) / rows**0.5)
-        signs = jnp.sign(noise(seed, (size, _PROBES), x.dtype)) / _PROBES**0.5
-        slopes = jax.vmap(lambda v: jax.jvp(self, (x,), (v,))[1], in_axes=1, out_axes=1)(signs)
-        return _denoise(norm(slopes))
+        probes = _PROBES if rows + size <= 2**13 else _PROBES // 2
+        signs = jnp.sign(noise(seed, (probes, size), x.dtype)) / probes**0.5
+        slopes = jax.vmap(lambda v: jax.jvp(self, (x,), (v,))[1])(signs)
+        return _denoise(plain_norm(slopes, axis=0), probes)
 
 
-def _denoise(norms: Array) -> Array:
+def _denoise(norms: Array, probes: int) -> Array:
     """Shrink estimates towards their common level by the share of their spread that is noise.
 
     Without this, rows that the user had already scaled alike would be given unequal weights.
@@ -142,7 +144,8 @@ def _denoise(norms: Array) -> Array:
     logs, count = jnp.log(jnp.where(known, norms, 1)), known.sum(dtype=norms.dtype)
     level = divide(logs.sum(), count)
     spread = divide(jnp.where(known, (logs - level) ** 2, 0).sum(), count)
-    signal = jnp.clip(1 - divide(_PROBE_LOG_VARIANCE / 4, spread), 0, 1)
+    # The log of an estimate has a variance of about 0.5 / (probes - 1). We allow a fifth more.
+    signal = jnp.clip(1 - divide(0.6 / (probes - 1), spread), 0, 1)
     return jnp.where(known, jnp.exp(level + signal * (logs - level)), norms)
 
 

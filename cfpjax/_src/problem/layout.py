@@ -13,6 +13,7 @@ from jax import Array
 from cfpjax._src.node import PyTree
 
 NUMBERS = (bool, int, float, complex, np.number, np.bool_)
+ARRAYS = (jax.Array, jax.core.Tracer, np.ndarray, *NUMBERS)
 
 
 def _is_numbers(node: Any) -> bool:

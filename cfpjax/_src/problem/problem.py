@@ -11,6 +11,8 @@ from jax import Array
 from cfpjax._src.problem.blocks import Block, Pullback
 from cfpjax._src.problem.layout import join, split
 
+_KINDS = {(True, True): "box", (True, False): "set", (False, True): "rows", (False, False): "curved"}
+
 
 class Shape(NamedTuple):
     """What is known of a problem before it runs. Methods choose their settings from this."""
@@ -22,8 +24,12 @@ class Shape(NamedTuple):
     cost: int
     """About how many numbers one evaluation touches."""
     dtype: np.dtype
-    single_set: bool
-    """Whether there is just one constraint, and it has an exact projection."""
+    kinds: tuple[str, ...]
+    """For each constraint: "box" or "set" if it has an exact projection, else "rows" or "curved"."""
+
+    @property
+    def single_set(self) -> bool:
+        return self.kinds in (("box",), ("set",))
 
 
 class Point(NamedTuple):
@@ -34,8 +40,10 @@ class Point(NamedTuple):
     gradient: Pullback
     violation: Array
     """The largest value, or infinity if a value or `x` is not a number."""
+    undefined: Array
+    """The values that are NaN or +inf."""
     broken: Array
-    """The values that are NaN or +inf, or have no finite derivative, in a careful problem.
+    """In a careful problem: those, and the values whose function has no finite derivative.
 
     They read as -inf in `values`, so a method works on the others.
     """
@@ -44,7 +52,6 @@ class Point(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Problem:
     blocks: Sequence[Block]
-    labels: Sequence[str]
     start: Array
     tol: Array
     careful: bool = False
@@ -58,7 +65,7 @@ class Problem:
             curved_rows=sum(block.size for block in self.blocks if not block.affine),
             cost=sum(block.cost for block in self.blocks),
             dtype=self.start.dtype,
-            single_set=len(self.blocks) == 1 and self.blocks[0].exact,
+            kinds=tuple(_KINDS[block.exact, block.affine] for block in self.blocks),
         )
 
     def join(self, parts: Sequence[Array]) -> Array:
@@ -75,13 +82,13 @@ class Problem:
         parts = [block.evaluate(x) for block in self.blocks]
         values = self.join([part for part, _ in parts])
         violation = jnp.where(jnp.isfinite(x).all(), worst(values), jnp.inf)
-        broken = jnp.zeros(values.shape, bool)
+        undefined, broken = ~(values < jnp.inf), jnp.zeros(values.shape, bool)
         pullbacks = [pullback for _, pullback in parts]
         if self.careful:
             # Zero times a derivative is NaN exactly where that derivative is not finite.
             sound = [jnp.isfinite(pull(jnp.zeros_like(part))).all() for part, pull in parts]
             flags = [jnp.full(b.size, ok) for b, ok in zip(self.blocks, sound, strict=True)]
-            broken = (self.join(flags) == 0) | ~(values < jnp.inf)
+            broken = (self.join(flags) == 0) | undefined
             values = jnp.where(broken, -jnp.inf, values)
             pullbacks = [_only_if(ok, pull) for ok, pull in zip(sound, pullbacks, strict=True)]
 
@@ -89,7 +96,7 @@ class Problem:
             terms = [pull(part) for pull, part in zip(pullbacks, self.split(weights), strict=True)]
             return sum(terms[1:], terms[0]) if terms else jnp.zeros_like(x)
 
-        return Point(x, values, gradient, violation, broken)
+        return Point(x, values, gradient, violation, undefined, broken)
 
     def row_norms(self, x: Array, seed: Array | int = 0) -> Array:
         return self.join([block.row_norms(x, seed) for block in self.blocks])

@@ -27,7 +27,7 @@ class Set(Node):
     def _call(self, x: PyTree, args: tuple[Any, ...]) -> PyTree:
         function = self._function()
         assert function is not None
-        return function(x, *args) if _wants_args(function) else function(x)
+        return function(x, *args) if wants_args(function) else function(x)
 
     def _block(self, unknowns: Layout, function: Any, label: str) -> Block:
         raise NotImplementedError
@@ -213,7 +213,7 @@ def _as_pytree(function: Any, owner: str) -> Callable[..., PyTree]:
     return jax.tree_util.Partial(function) if wrap else function
 
 
-def _wants_args(function: Callable[..., PyTree]) -> bool:
+def wants_args(function: Callable[..., PyTree]) -> bool:
     """Whether a set's function asks for more than the unknowns, and so is given `args`."""
     try:
         signature = inspect.signature(function)

@@ -5,18 +5,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from cfpjax._src.linalg.sparse import is_sparse
 from cfpjax._src.node import PyTree
 from cfpjax._src.problem.captures import Captures
 from cfpjax._src.problem.function import Function, Trace
-from cfpjax._src.problem.layout import NUMBERS, Layout
+from cfpjax._src.problem.layout import Layout
 from cfpjax._src.problem.problem import Problem
 from cfpjax._src.problem.sets import Inequality, Set
-
-ARRAYS = (jax.Array, np.ndarray, *NUMBERS)
 
 
 class Template:
@@ -28,9 +25,10 @@ class Template:
     Args:
         tree: `(x0, constraints, args)`, with a `ShapeDtypeStruct` in place of each array.
         name: What the caller calls the unknowns.
+        label: What the caller calls the constraints.
     """
 
-    def __init__(self, tree: PyTree, name: str) -> None:
+    def __init__(self, tree: PyTree, name: str, label: str) -> None:
         x0, constraints, args = tree
         _check(x0, args, name)
         self.unknowns = Layout.of_unknowns(x0, name)
@@ -38,7 +36,7 @@ class Template:
         data = [leaf for leaf in self._leaves if isinstance(leaf, jax.ShapeDtypeStruct)]
         self._data_count = len(data)
         paths, structure = jax.tree.flatten_with_path(constraints, is_leaf=_is_constraint)
-        self._labels = ["constraints" + jax.tree_util.keystr(path) for path, _ in paths]
+        self._labels = [label + jax.tree_util.keystr(path) for path, _ in paths]
         sets = [_as_set(item, label) for (_, item), label in zip(paths, self._labels, strict=True)]
         self._traces = {
             index: Trace(self._caller(index), self.unknowns, data, self._labels[index])
@@ -74,7 +72,7 @@ class Template:
         if rounded.dtype != tol.dtype:
             shrunk = rounded * (1 - float(jnp.finfo(start.dtype).eps))
             rounded = jnp.where(rounded.astype(tol.dtype) > tol, shrunk, rounded)
-        return Problem(blocks, self._labels, start, rounded)
+        return Problem(blocks, start, rounded)
 
     def _fill(self, data: Sequence[Array]) -> tuple[list[Set], tuple[Any, ...]]:
         arrays = iter(data)

@@ -32,15 +32,23 @@ def primitives(jaxpr: Any) -> set[str]:
     return {equation.primitive.name for equation in equations(jaxpr)}
 
 
-def size(variable: Any) -> int:
+def _size(variable: Any) -> int:
     return math.prod(getattr(variable.aval, "shape", ()))
+
+
+def _touched(equation: Any) -> int:
+    return max(map(_size, [*equation.invars, *equation.outvars]), default=0)
+
+
+def largest_array(jaxpr: Any) -> int:
+    return max(map(_touched, equations(jaxpr)), default=1)
 
 
 def cost(jaxpr: Any) -> int:
     """About how many numbers one evaluation touches."""
     total = 0
     for equation in equations(jaxpr):
-        touched = max(map(size, [*equation.invars, *equation.outvars]), default=0)
+        touched = _touched(equation)
         if equation.primitive.name in _FACTORISATIONS:
             touched *= 10 * equation.invars[0].aval.shape[-1]
         total += touched

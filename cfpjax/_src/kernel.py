@@ -1,0 +1,125 @@
+"""Asks XLA to compile a small loop for the CPU as one native function.
+
+XLA's CPU runtime launches each fused operation separately, which costs far more than the
+arithmetic of a small problem. XLA avoids that for the loops that it finds small enough, by marking
+them with an attribute. We set the same attribute on a small QP, or on a whole small solve.
+
+The attribute is not a public interface. So it is used only with the jaxlib releases on which it was
+tested, and only for operations that its code generator handles. Matrix products are not among
+them, because XLA may hand those to a library, so small ones are written out as sums.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import jaxlib
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from cfpjax._src import jaxprs
+
+LARGEST_ARRAY = 1000
+_LIBRARY_SIZE = 4096  # From this many entries, XLA hands a sum to a library too.
+_TESTED = (0, 10) <= tuple(map(int, jaxlib.__version__.split(".")[:2])) <= (0, 12)
+_SUPPORTED = frozenset(
+    """abs add add_any and argmax argmin broadcast_in_dim clamp concatenate cond
+    convert_element_type copy cos custom_jvp_call custom_vmap_call div dynamic_slice
+    dynamic_update_slice eq exp expm1 gather ge gt integer_pow iota is_finite jit le log log1p
+    logistic lt max min mul ne neg not or pad platform_index pow reduce_and reduce_max reduce_min
+    reduce_or reduce_sum rem reshape rev rsqrt select_n shift_right_logical sign sin slice split
+    sqrt square squeeze stack stop_gradient sub tanh tile transpose unstack while xor
+    """.split()  # noqa: SIM905
+)
+
+
+def is_small(jaxpr: Any) -> bool:
+    """Whether a traced function can become one native function."""
+    return (
+        _TESTED
+        and jaxprs.largest_array(jaxpr) <= LARGEST_ARRAY
+        and all(
+            equation.primitive.name in _SUPPORTED
+            and all(each.aval.dtype.kind != "c" for each in equation.outvars)
+            for equation in jaxprs.equations(jaxpr)
+        )
+    )
+
+
+def most_lanes(jaxpr: Any) -> int:
+    """How many copies of a small function fit in one native function, up to 32."""
+    return min(32, 1 << ((_LIBRARY_SIZE - 1) // jaxprs.largest_array(jaxpr)).bit_length() - 1)
+
+
+def mark(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Mark a function whose every step `is_small`. The result must not be vmapped."""
+    jitted = jax.jit(function)
+    return lambda *args: set_xla_metadata(
+        jitted(*args), xla_cpu_small_call="true", inlineable="false"
+    )
+
+
+def native_if_small(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The same function, as one native call on a CPU where that is possible."""
+    jitted = jax.jit(function)
+
+    def run(*args: Any) -> Any:
+        if not is_small(jitted.trace(*args).jaxpr):
+            return jitted(*args)
+        return lax.platform_dependent(*args, cpu=mark(jitted), default=jitted)
+
+    call = jax.custom_batching.custom_vmap(run)
+
+    @call.def_vmap
+    def _(members: int, batched: Any, *args: Any) -> tuple[Any, Any]:
+        axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
+        result = jax.vmap(jitted, in_axes=axes)(*args)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return call
+
+
+def is_small_product(a: tuple[int, ...], b: tuple[int, ...], dimensions: Any) -> bool:
+    (_, contracted), (_, batch) = dimensions
+    free = (size for axis, size in enumerate(b) if axis not in (*contracted, *batch))
+    return math.prod(a) * math.prod(free) <= LARGEST_ARRAY
+
+
+def summed_product(a: Array, b: Array, dimensions: Any, dtype: Any) -> Array:
+    """`lax.dot_general` as a broadcast product and a sum."""
+    (a_sum, b_sum), (a_batch, b_batch) = dimensions
+    a_free = [axis for axis in range(a.ndim) if axis not in (*a_sum, *a_batch)]
+    b_free = [axis for axis in range(b.ndim) if axis not in (*b_sum, *b_batch)]
+    first, middle = len(a_batch), len(a_batch) + len(a_free)
+    last = middle + len(b_free)
+    a = jnp.expand_dims(a.transpose((*a_batch, *a_free, *a_sum)), range(middle, last))
+    b = jnp.expand_dims(b.transpose((*b_batch, *b_free, *b_sum)), range(first, middle))
+    return jnp.sum(a.astype(dtype) * b.astype(dtype), tuple(range(last, a.ndim)), dtype)
+
+
+def without_small_products(jaxpr: Any) -> Any:
+    """Rewrite the small matrix products of a user's jaxpr as sums."""
+
+    def rewrite(equation: Any) -> Any:
+        if equation.primitive.name == "jit":
+            inner = equation.params["jaxpr"]
+            if "dot_general" not in jaxprs.primitives(inner):
+                return equation
+            run = functools.partial(
+                jax.core.eval_jaxpr, without_small_products(inner.jaxpr), inner.consts
+            )
+        elif equation.primitive.name == "dot_general":
+            dimensions, dtype = equation.params["dimension_numbers"], equation.outvars[0].aval.dtype
+            a, b = (each.aval.shape for each in equation.invars)
+            if dtype.kind != "f" or not is_small_product(a, b, dimensions):
+                return equation
+            run = functools.partial(summed_product, dimensions=dimensions, dtype=dtype)
+        else:
+            return equation
+        (call,) = jax.make_jaxpr(jax.jit(run))(*(each.aval for each in equation.invars)).eqns
+        return call.replace(invars=equation.invars, outvars=equation.outvars)
+
+    return jaxpr.replace(eqns=[rewrite(equation) for equation in jaxpr.eqns])

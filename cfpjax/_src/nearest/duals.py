@@ -1,0 +1,43 @@
+"""The multipliers of a nearest point, in the form that its optimality conditions need."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from cfpjax._src.problem.blocks import Block
+from cfpjax._src.problem.problem import Problem
+
+
+class Pieces(NamedTuple):
+    """The smooth pieces that meet at a kink of a constraint value, each known by a point on it."""
+
+    rows: Array
+    anchors: Array
+    weights: Array
+    """The length of each piece's push on the point, and zero in an unused slot."""
+
+
+class Duals(NamedTuple):
+    """`point - x` is the sum of the pushes of all the constraints.
+
+    A ball or a `Projection` has its push as a vector. Any other block has a multiplier for each
+    value, which for a linear row is negative at its lower bound.
+    """
+
+    blocks: tuple[Array, ...]
+    pieces: Pieces | None = None
+
+
+def has_vector(block: Block) -> bool:
+    return block.exact and not block.affine
+
+
+def zero_dual(block: Block, x: Array) -> Array:
+    return jnp.zeros(x.size if has_vector(block) else block.size, x.dtype)
+
+
+def accuracy(problem: Problem, x: Array) -> Array:
+    """The distance below which a first-order method's residual counts as zero."""
+    scale = jnp.maximum(jnp.abs(x).max(), jnp.abs(problem.start).max())
+    return jnp.maximum(problem.tol / 100, 8 * float(jnp.finfo(x.dtype).eps) * scale)

@@ -1,0 +1,82 @@
+"""Dykstra's alternating projections, which on linear rows is Hildreth's method."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from cfpjax._src.linalg.basics import divide, largest
+from cfpjax._src.methods.base import Method, Move, Stage
+from cfpjax._src.methods.classical.parts import exact_norms
+from cfpjax._src.nearest.duals import Duals, accuracy, zero_dual
+from cfpjax._src.nearest.haugazeau import PATIENCE
+from cfpjax._src.problem.blocks import Slabs
+from cfpjax._src.problem.problem import Point, Problem, Shape
+
+
+class _Memory(NamedTuple):
+    x: Array
+    duals: tuple[Array, ...]
+    norms: tuple[Array, ...]
+    residual: Array
+    """The longest move within the last sweep. The point alone can stand still for a while."""
+
+
+class Dykstra(Method):
+    """A method for `project`: sweep through the sets, giving each its last correction back first.
+
+    Every constraint must be linear or have an exact projection. One step is one sweep.
+    """
+
+    _optimizes = True
+
+    def _stages(self, shape: Shape) -> tuple[Stage, ...]:
+        if "curved" in shape.kinds:
+            raise ValueError(
+                "Dykstra needs every constraint to be linear, a Box, a Ball or a Projection. "
+                "Leave `method` out to project onto other convex functions."
+            )
+        return (Stage(self, careful=True, patience=PATIENCE),)
+
+    def _init(self, problem: Problem, x: Array) -> _Memory:
+        duals = tuple(zero_dual(block, x) for block in problem.blocks)
+        norms = tuple(exact_norms(block, x) for block in problem.blocks)
+        return _Memory(problem.start, duals, norms, jnp.zeros((), x.dtype))
+
+    def _accepts(self, problem: Problem, point: Point, memory: _Memory) -> Array:
+        return (point.x == memory.x).all() & (memory.residual <= accuracy(problem, point.x))
+
+    def _step(self, problem: Problem, point: Point, memory: _Memory, margin: Array) -> Move:
+        x, duals, residual = memory.x, [], jnp.zeros_like(margin)
+        for block, old, norms in zip(problem.blocks, memory.duals, memory.norms, strict=True):
+            if isinstance(block, Slabs) and not block.exact:
+                x, new = _sweep_rows(block, norms, x, old)
+            else:
+                restored = x + old
+                x = block.project(restored)
+                new = restored - x
+            residual = jnp.maximum(residual, largest((new - old) * norms))
+            duals.append(new)
+        memory = _Memory(x, tuple(duals), memory.norms, residual)
+        return Move(x, memory, 1.0, busy=residual > accuracy(problem, x))
+
+    def _settled(self, memory: _Memory) -> tuple[Array, Array]:
+        return memory.x, memory.residual == 0
+
+    def _warm(self, memory: _Memory) -> None:
+        return None
+
+    def _duals(self, problem: Problem, x: Array, memory: _Memory) -> Duals:
+        return Duals(memory.duals)
+
+
+def _sweep_rows(block: Slabs, norms: Array, x: Array, duals: Array) -> tuple[Array, Array]:
+    lower, upper = (jnp.broadcast_to(bound, block.size) for bound in (block.lower, block.upper))
+
+    def visit(row: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        x, duals = state
+        level = block.operator.row_value(row, x) + duals[row] * norms[row] ** 2
+        dual = divide(level - jnp.clip(level, lower[row], upper[row]), norms[row] ** 2)
+        return block.operator.add_row(row, duals[row] - dual, x), duals.at[row].set(dual)
+
+    return lax.fori_loop(0, block.size, visit, (x, duals)) if block.size else (x, duals)  # type: ignore[no-any-return]

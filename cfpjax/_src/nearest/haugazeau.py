@@ -1,0 +1,218 @@
+"""The nearest point by outer approximation, after Haugazeau, with remembered cuts.
+
+Each step projects the given point exactly onto a pool of cuts, which holds the feasible set. So
+the iterates approach from outside, and the first feasible one is the nearest. Sets that do not
+belong in the pool push on the point through their duals instead: see `ascent`.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from cfpjax._src.linalg.basics import divide, dot, epsilon, norm, select
+from cfpjax._src.linalg.polyhedron import Polyhedron, project_origin
+from cfpjax._src.methods.base import Finding, Method, Move, Stage
+from cfpjax._src.methods.certificate import review
+from cfpjax._src.methods.cuts import (
+    Cuts,
+    cut_all,
+    cut_rows,
+    keep,
+    most_useful,
+    stack,
+    transient_rows,
+)
+from cfpjax._src.nearest import ascent
+from cfpjax._src.nearest.duals import Duals, Pieces, accuracy, has_vector
+from cfpjax._src.node import static
+from cfpjax._src.problem.blocks import Block, Projector
+from cfpjax._src.problem.problem import Point, Problem, Shape
+
+DENSE_ENTRIES = 2**22
+PATIENCE = 2000
+
+
+class Warm(NamedTuple):
+    """What stays true when the point changes and the constraints do not."""
+
+    kept: Cuts
+    anchors: Array
+    """Where each kept cut was taken."""
+    duals: tuple[Array, ...]
+
+
+class _Pool(NamedTuple):
+    kept: Cuts
+    anchors: Array
+    weights: Array
+    """The multipliers of the kept cuts."""
+    multipliers: Array
+    """The multipliers of the pooled constraint values, summed over each one's cuts."""
+    allowed: Array
+    """The size up to which each value leaves the point accurate."""
+    overflow: Cuts
+    """Haugazeau's own cut, which stands in for the active ones when too many are active to keep."""
+
+
+class _Memory(NamedTuple):
+    x: Array
+    pool: _Pool
+    ascent: ascent.Ascent
+    misses: Array
+    """Steps in a row that left an accurate point outside `tol`."""
+
+
+class Haugazeau(Method):
+    """The default method of `project`."""
+
+    warm: Any = None
+    polish: bool = static(default=True)
+
+    _optimizes = True
+
+    def _stages(self, shape: Shape) -> tuple[Stage, ...]:
+        return (Stage(self, careful=True, patience=PATIENCE),)
+
+    def _footprint(self, shape: Shape) -> int:
+        return min(shape.rows * shape.unknowns, DENSE_ENTRIES) + 4 * _capacity(shape) * shape.unknowns
+
+    def _init(self, problem: Problem, x: Array) -> _Memory:
+        pooled, pushed = _divide(problem)
+        capacity, state = _capacity(pooled.shape), ascent.begin(pushed, x)
+        kept, anchors = Cuts.blank(capacity, x), jnp.zeros((capacity, x.size), x.dtype)
+        if self.warm is not None:
+            kept, anchors, duals = self.warm
+            state = state._replace(duals=duals, ahead=duals)
+        zeros = jnp.zeros(pooled.shape.rows, x.dtype)
+        pool = _Pool(kept, anchors, jnp.zeros_like(kept.upper), zeros, zeros, Cuts.blank(1, x))
+        return _Memory(problem.start, pool, state, jnp.int32(0))
+
+    def _accepts(self, problem: Problem, point: Point, memory: _Memory) -> Array:
+        pooled, _ = _divide(problem)
+        x, values, pool = point.x, pooled.values(point.x), memory.pool
+        close = (x == memory.x).all() & (memory.ascent.residual <= accuracy(problem, x))
+        if pooled.shape.rows == 0:
+            return close
+        invalid = review(pooled, pool.kept.shifted(x).evidence(x), values).nonconvex
+        return close & (values <= pool.allowed).all() & ~(invalid & pool.weights.any())
+
+    def _step(self, problem: Problem, point: Point, memory: _Memory, margin: Array) -> Move:
+        pooled, pushed = _divide(problem)
+        x = problem.start - ascent.push(pushed, memory.ascent.ahead, point.x)
+        pool, failed, finding = memory.pool, jnp.array(False), Finding.nothing(problem)
+        if pooled.shape.rows:
+            x, pool, failed, seen = _project(pooled, pooled.evaluate(point.x), pool, x, margin)
+            finding = seen._replace(blame=_embed(problem, seen.blame))
+        misses = jnp.where(self._accepts(problem, point, memory), memory.misses + 1, 0)
+        memory = _Memory(x, pool, ascent.advance(pushed, memory.ascent, x), misses)
+        stuck, busy = failed | (misses > 50 * bool(pushed) + 2), memory.ascent.residual > accuracy(problem, x)
+        return Move(x, memory, 1.0, stuck=stuck, busy=busy, finding=finding)
+
+    def _settled(self, memory: _Memory) -> tuple[Array, Array]:
+        """The last point, and whether it was accurate although outside `tol`."""
+        return memory.x, memory.misses > 0
+
+    def _warm(self, memory: _Memory) -> Warm:
+        return Warm(memory.pool.kept, memory.pool.anchors, memory.ascent.duals)
+
+    def _duals(self, problem: Problem, x: Array, memory: _Memory) -> Duals:
+        pooled, _ = _divide(problem)
+        pool, pieces = memory.pool, None
+        multipliers = pool.multipliers
+        if any(block.kinked for block in pooled.blocks) and len(pool.weights):
+            kinks = _kinks(pooled, x, pool)
+            multipliers = jnp.where(kinks, 0, multipliers)
+            rows = jnp.asarray(np.flatnonzero(_pooled_rows(problem)), jnp.int32)[pool.kept.rows]
+            pieces = Pieces(rows, pool.anchors, jnp.where(kinks[pool.kept.rows], pool.weights, 0))
+        own, others = iter(pooled.split(multipliers)), iter(memory.ascent.duals)
+
+        def dual(block: Block) -> Array:
+            if block not in pooled.blocks:
+                return next(others)
+            return block.evaluate(x)[1](next(own)) if has_vector(block) else next(own)
+
+        return Duals(tuple(map(dual, problem.blocks)), pieces)
+
+
+def _divide(problem: Problem) -> tuple[Problem, list[Block]]:
+    """The problem of the blocks whose cuts are pooled, and the other blocks."""
+    dense = problem.shape.rows * problem.start.size <= DENSE_ENTRIES
+    pushed = [
+        block
+        for block in problem.blocks
+        if isinstance(block, Projector) or (not dense and (block.exact or block.affine))
+    ]
+    pooled = [block for block in problem.blocks if block not in pushed]
+    return dataclasses.replace(problem, blocks=pooled), pushed
+
+
+def _pooled_rows(problem: Problem) -> np.ndarray:
+    pooled = _divide(problem)[0].blocks
+    return np.concatenate([np.full(block.size, block in pooled) for block in problem.blocks])
+
+
+def _embed(problem: Problem, values: Array) -> Array:
+    """From the pooled values to all of them."""
+    pooled, _ = _divide(problem)
+    parts = iter(pooled.split(values))
+    return problem.join([next(parts) if b in pooled.blocks else jnp.zeros(b.size) for b in problem.blocks])
+
+
+def _capacity(shape: Shape) -> int:
+    """A kink can need as many cuts as there are unknowns, if that is affordable."""
+    if shape.curved_rows == 0:
+        return 0
+    return min(2 * shape.unknowns + 8, max(8, 2**19 // shape.unknowns))
+
+
+def _project(
+    problem: Problem, point: Point, pool: _Pool, target: Array, margin: Array
+) -> tuple[Array, _Pool, Array, Finding]:
+    """Cut at `point`, and project `target` onto all the cuts. Also says whether that failed."""
+    x, capacity = point.x, len(pool.weights)
+    kept, overflow = pool.kept.shifted(x), pool.overflow.shifted(x)
+    seen = review(problem, kept.evidence(x), point.values)
+    kept, overflow = (c._replace(upper=jnp.where(seen.nonconvex, jnp.inf, c.upper)) for c in (kept, overflow))
+    if point.values.size * x.size <= DENSE_ENTRIES or point.values.size <= capacity:
+        fresh, transient = cut_all(problem, point), transient_rows(problem)
+    else:
+        fresh, transient = cut_rows(point, lax.top_k(point.values, capacity)[1]), np.ones(capacity, bool)
+    transient = np.concatenate([np.ones(capacity, bool), transient, [False]])
+    local = stack(kept, fresh, overflow)
+    cuts = local.shifted(target - x)
+    slack = cuts.noise + epsilon(x) * dot(jnp.abs(cuts.normals), jnp.abs(target - x))
+    inset = jnp.minimum(margin, (cuts.upper - cuts.lower) / 2)
+    projected = project_origin(Polyhedron(cuts.normals, cuts.lower + inset, cuts.upper - inset, slack))
+    moved, distance = target + projected.point, norm(projected.point)
+
+    weights = jnp.zeros_like(slack).at[projected.rows].add(projected.weights)
+    useful = most_useful(cuts, projected, transient, capacity)
+    wanted = jnp.asarray(transient)[useful]
+    # A violation of z leaves an error of about sqrt(z * distance) in the point.
+    depth = jnp.minimum(problem.tol**2 / jnp.maximum(distance, problem.tol), problem.tol)
+    depth = jnp.nan_to_num(depth) + 8 * epsilon(x) * (distance + dot(jnp.abs(fresh.normals), jnp.abs(moved)))
+    crowded = (jnp.count_nonzero(weights * transient) > capacity) | (weights[-1] > 0)
+    normal = -divide(projected.point, distance)[None]
+    summary = overflow._replace(normals=normal, upper=dot(normal, moved - x))
+    old = jnp.minimum(useful, capacity - 1)
+    following = _Pool(
+        kept=keep(local.take(useful), x, wanted),
+        anchors=jnp.where((useful < capacity)[:, None], pool.anchors[old], x[None]),
+        weights=jnp.where(wanted, weights[useful], 0),
+        multipliers=jnp.zeros_like(pool.multipliers).at[cuts.rows].add(weights * cuts.scales),
+        allowed=pool.allowed.at[fresh.rows].set(depth / fresh.scales),
+        overflow=keep(summary, x, crowded),
+    )
+    moved, following = select(projected.solved, (moved, following), (x, pool))
+    return moved, following, ~projected.solved, seen
+
+
+def _kinks(problem: Problem, x: Array, pool: _Pool) -> Array:
+    """The values whose active cuts differ from the gradient at `x` by more than curvature would."""
+    here = cut_rows(problem.evaluate(x), pool.kept.rows)
+    differs = (pool.weights > 0) & (norm(here.normals - pool.kept.normals) > epsilon(x) ** 0.2)
+    possible = np.concatenate([np.full(block.size, block.kinked) for block in problem.blocks])
+    return jnp.zeros(len(possible), bool).at[pool.kept.rows].max(differs) & possible

@@ -1,0 +1,54 @@
+"""`project`: the nearest feasible point, with its derivative."""
+
+import dataclasses
+from typing import Any, Literal
+
+from jax import Array, lax
+
+from cfpjax._src.engine.program import limits, prepare, recording
+from cfpjax._src.methods.auto import Auto
+from cfpjax._src.methods.base import Method
+from cfpjax._src.nearest.haugazeau import Haugazeau
+from cfpjax._src.nearest.program import NearestProgram
+from cfpjax._src.node import PyTree, Scalar
+from cfpjax._src.solution import Solution
+
+
+def project(
+    constraints: PyTree,
+    point: PyTree,
+    args: Any = (),
+    *,
+    method: Method | None = None,
+    tol: Scalar | None = None,
+    max_steps: int | Array | None = None,
+    history: bool | Literal["iterates"] = False,
+    progress: bool = False,
+) -> Solution:
+    """Find the feasible point nearest to `point`, in the Euclidean norm.
+
+    It takes everything that `solve` takes. Success means that the result is feasible, and that its
+    optimality residual is within `tol` too.
+
+    The result's `x` is differentiable, in forward and reverse mode, with respect to `point`,
+    `args`, the data of sets, and whatever the functions capture. The derivative is implicit, so its
+    memory does not grow with the steps. It is NaN if the projection failed.
+
+    Args:
+        method: By default one is chosen from the structure. `Dykstra()` is the alternative.
+
+    Example:
+        >>> import cfpjax as cfp
+        >>> cfp.project([cfp.Ball(0, 5), cfp.Box(0, 3)], [9.0, -2.0]).x.round(3).tolist()
+        [3.0, 0.0]
+    """
+    method = Haugazeau() if method is None or isinstance(method, Auto) else method
+    bounds = limits(tol, max_steps)
+    options = recording(history, max_steps, progress)
+    program, inputs, traced = prepare(
+        NearestProgram, point, constraints, args, method, bounds, options
+    )
+    if not traced:
+        return program.pipeline(inputs).solution
+    result = program.pipeline.transformable(lax.stop_gradient(inputs))
+    return dataclasses.replace(result.solution, x=program.attach_derivative(inputs, result))

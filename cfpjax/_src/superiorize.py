@@ -1,0 +1,127 @@
+"""`superiorize`: a feasible point that is also good by some objective."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from cfpjax._src.engine.detour import Detour, guarded_step
+from cfpjax._src.engine.program import Options, Program, limits, prepare
+from cfpjax._src.engine.spread import Inputs
+from cfpjax._src.linalg.basics import divide, norm
+from cfpjax._src.methods.auto import Auto
+from cfpjax._src.methods.base import Method, scalar
+from cfpjax._src.methods.bundle import Bundle
+from cfpjax._src.node import PyTree, Scalar, check_between, check_count
+from cfpjax._src.problem.sets import wants_args
+from cfpjax._src.solution import Solution
+from cfpjax._src.solve import solve
+
+_WARM_UP = 100  # The longest update in this many rounds caps the rest, which makes them summable.
+
+
+class _Objective(Program):
+    names = "x0", "objective"
+
+
+def superiorize(
+    objective: Callable[..., Array],
+    constraints: PyTree,
+    x0: PyTree,
+    args: Any = (),
+    *,
+    optimizer: optax.GradientTransformation,
+    rounds: int = 1000,
+    decay: Scalar | None = None,
+    method: Method | None = None,
+    tol: Scalar | None = None,
+    max_steps: int | Array | None = None,
+) -> Solution:
+    """Find a feasible point, steering towards a low `objective` on the way.
+
+    Round `k` adds `decay**k` times an update of `optimizer`, and then takes one feasibility step.
+    A plain `solve` finishes from there. The result is not a minimiser, and has no derivative.
+
+    Args:
+        objective: A scalar function of `x`, or of `x` and `args`.
+        optimizer: Any optax optimiser. Its learning rate sets the length of the first steps.
+        rounds: How many rounds to interleave.
+        decay: Strictly between 0 and 1. By default the last update is a thousandth of the first.
+        max_steps: The limit for the final solve.
+    """
+    rounds = check_count("rounds", rounds, 0)
+    decay = 1e-3 ** (1 / max(rounds, 1)) if decay is None else check_between("decay", decay, 0, 1)
+    if not isinstance(optimizer, optax.GradientTransformation):
+        raise TypeError("`optimizer` must be an optax optimiser, such as `optax.adam(0.01)`.")
+    if not callable(objective):
+        raise TypeError(f"`objective` must be a function, but it is {objective!r}.")
+    bounds = limits(tol, max_steps)
+    stepper = Bundle(omega=1.0) if method is None or isinstance(method, Auto) else method
+    program, inputs, _ = prepare(Program, x0, constraints, args, stepper, bounds, Options())
+    own_args = args if wants_args(objective) else ()
+    goal, data, _ = prepare(_Objective, x0, objective, own_args, Auto(), bounds, Options())
+    if goal.template.shape.rows != 1:
+        raise ValueError(f"`objective` must return one number, not {goal.template.shape.rows}.")
+    x, travelled, evaluations = _interleave(
+        program, goal, optimizer, *lax.stop_gradient((inputs, data, decay)), rounds
+    )
+    solution = solve(constraints, x, args, method=method, tol=tol, max_steps=max_steps)
+    return dataclasses.replace(
+        solution,
+        steps=solution.steps + rounds,
+        evaluations=solution.evaluations + evaluations,
+        radius=jnp.maximum(solution.radius - travelled, 0),
+    )
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _interleave(
+    program: Program,
+    goal: Program,
+    optimizer: optax.GradientTransformation,
+    inputs: Inputs,
+    data: Inputs,
+    decay: Array,
+    rounds: Array,
+) -> tuple[PyTree, Array, Array]:
+    problem, method, _ = program.unpack(inputs)
+    problem, layout = dataclasses.replace(problem, careful=True), program.template.unknowns
+    objective, start = goal.unpack(data)[0], problem.start
+    steering = optax.with_extra_args_support(optimizer)
+    zero = jnp.zeros((), start.dtype)
+
+    def value_fn(tree: PyTree) -> Array:
+        return objective.values(layout.ravel(tree))[0]
+
+    def one_round(k: Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
+        x, momentum, longest, memory, detour, evaluations = state
+        here, tree = objective.evaluate(x), layout.unravel(x)
+        grad = layout.unravel(_finite(here.gradient(jnp.ones(1, x.dtype))))
+        update, momentum = steering.update(
+            grad, momentum, tree, value=here.values[0], grad=grad, value_fn=value_fn
+        )
+        update = _finite(layout.ravel(update))
+        longest = jnp.where(k < _WARM_UP, jnp.maximum(longest, norm(update)), longest)
+        share = scalar(decay, x) ** k.astype(x.dtype) * jnp.minimum(divide(longest, norm(update)), 1)
+        point = problem.evaluate(x + share * update)
+        feasible = point.violation <= problem.tol
+        move, detour, _ = guarded_step(method, problem, point, memory, zero, detour, feasible)
+        x = jnp.where(feasible, point.x, move.x)
+        return x, momentum, longest, move.memory, detour, evaluations + 1 + move.evaluations
+
+    momentum = steering.init(layout.unravel(start))
+    state = start, momentum, zero, method._init(problem, start), Detour.fresh(problem, start)
+    x, *_, evaluations = lax.fori_loop(0, rounds, one_round, (*state, jnp.int32(0)))
+    # On an empty set the steps can run away, and the final solve is better off at the start.
+    violations = [problem.evaluate(each).violation for each in (x, start)]
+    x = jnp.where(violations[0] <= 1e6 * jnp.maximum(violations[1], 1), x, start)
+    return layout.unravel(x), norm(x - start), evaluations
+
+
+def _finite(vector: Array) -> Array:
+    return jnp.where(jnp.isfinite(vector), vector, 0)
