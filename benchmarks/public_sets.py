@@ -72,7 +72,9 @@ def read_sdpa(path: Path) -> tuple[np.ndarray, list[np.ndarray]]:
     lines = [line for line in path.read_text().splitlines() if line.strip()[:1] not in '"*']
     count, blocks = (int(line.split()[0]) for line in lines[:2])
     sizes = [int(word) for word in re.split(r"[\s{}(),]+", lines[2]) if word][:blocks]
-    numbers = np.array([word for word in re.split(r"[\s{}(),]+", " ".join(lines[3:])) if word], float)
+    numbers = np.array(
+        [word for word in re.split(r"[\s{}(),]+", " ".join(lines[3:])) if word], float
+    )
     stacks = [np.zeros((count + 1, abs(size), abs(size))) for size in sizes]
     for *indices, value in numbers[count:].reshape(-1, 5):
         matrix, block, row, column = map(int, indices)

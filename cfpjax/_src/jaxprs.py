@@ -36,19 +36,17 @@ def _size(variable: Any) -> int:
     return math.prod(getattr(variable.aval, "shape", ()))
 
 
-def _touched(equation: Any) -> int:
-    return max(map(_size, [*equation.invars, *equation.outvars]), default=0)
-
-
-def largest_array(jaxpr: Any) -> int:
-    return max(map(_touched, equations(jaxpr)), default=1)
+def array_sizes(jaxpr: Any) -> set[int]:
+    """The sizes of all inputs and intermediate values."""
+    used = (each for eqn in equations(jaxpr) for each in (*eqn.invars, *eqn.outvars))
+    return {*map(_size, used), *map(_size, getattr(jaxpr, "jaxpr", jaxpr).invars)}
 
 
 def cost(jaxpr: Any) -> int:
     """About how many numbers one evaluation touches."""
     total = 0
     for equation in equations(jaxpr):
-        touched = _touched(equation)
+        touched = max(map(_size, (*equation.invars, *equation.outvars)), default=0)
         if equation.primitive.name in _FACTORISATIONS:
             touched *= 10 * equation.invars[0].aval.shape[-1]
         total += touched

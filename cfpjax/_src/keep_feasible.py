@@ -64,7 +64,9 @@ def keep_feasible(
     def init(params: PyTree) -> KeepFeasibleState:
         result, _, _ = nearest(params, None, limits(tol, 0))
         solution = result.solution
-        return KeepFeasibleState(solution.status, solution.violation, solution.steps, warm_of(result))
+        return KeepFeasibleState(
+            solution.status, solution.violation, solution.steps, warm_of(result)
+        )
 
     def update(
         updates: PyTree, state: KeepFeasibleState, params: PyTree = None

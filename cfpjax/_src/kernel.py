@@ -38,9 +38,10 @@ _SUPPORTED = frozenset(
 
 def is_small(jaxpr: Any) -> bool:
     """Whether a traced function can become one native function."""
+    sizes = jaxprs.array_sizes(jaxpr)
     return (
         _TESTED
-        and jaxprs.largest_array(jaxpr) <= LARGEST_ARRAY
+        and 0 < min(sizes) <= max(sizes) <= LARGEST_ARRAY  # An empty array aborts the compiler.
         and all(
             equation.primitive.name in _SUPPORTED
             and all(each.aval.dtype.kind != "c" for each in equation.outvars)
@@ -51,7 +52,7 @@ def is_small(jaxpr: Any) -> bool:
 
 def most_lanes(jaxpr: Any) -> int:
     """How many copies of a small function fit in one native function, up to 32."""
-    return min(32, 1 << ((_LIBRARY_SIZE - 1) // jaxprs.largest_array(jaxpr)).bit_length() - 1)
+    return min(32, 1 << ((_LIBRARY_SIZE - 1) // max(jaxprs.array_sizes(jaxpr))).bit_length() - 1)
 
 
 def mark(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jax import Array
+from jax.experimental.multihost_utils import process_allgather
 
 from cfpjax._src.node import PyTree, is_traced
 
@@ -142,7 +143,10 @@ def _blamed(conflict: PyTree, most: int = 8) -> str:
     """The constraint values of positive weight, heaviest first, by their keys and positions."""
     named, count = [], 0
     for path, leaf in jax.tree.leaves_with_path(conflict):
-        weights = np.asarray(leaf)
+        remote = isinstance(leaf, Array) and not (
+            leaf.is_fully_addressable or leaf.is_fully_replicated
+        )
+        weights = np.asarray(process_allgather(leaf, tiled=True) if remote else leaf)
         count += int((weights > 0).sum())
         for flat in np.argsort(-weights, axis=None, kind="stable")[:most]:
             index = [int(each) for each in np.unravel_index(flat, weights.shape)]

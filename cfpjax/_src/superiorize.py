@@ -5,12 +5,12 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
 from cfpjax._src.engine.detour import Detour, guarded_step
+from cfpjax._src.engine.pipeline import compiled
 from cfpjax._src.engine.program import Options, Program, limits, prepare
 from cfpjax._src.engine.spread import Inputs
 from cfpjax._src.linalg.basics import divide, norm
@@ -79,7 +79,7 @@ def superiorize(
     )
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@functools.partial(compiled, static_argnums=(0, 1, 2))
 def _interleave(
     program: Program,
     goal: Program,
@@ -107,7 +107,9 @@ def _interleave(
         )
         update = _finite(layout.ravel(update))
         longest = jnp.where(k < _WARM_UP, jnp.maximum(longest, norm(update)), longest)
-        share = scalar(decay, x) ** k.astype(x.dtype) * jnp.minimum(divide(longest, norm(update)), 1)
+        share = scalar(decay, x) ** k.astype(x.dtype) * jnp.minimum(
+            divide(longest, norm(update)), 1
+        )
         point = problem.evaluate(x + share * update)
         feasible = point.violation <= problem.tol
         move, detour, _ = guarded_step(method, problem, point, memory, zero, detour, feasible)

@@ -38,7 +38,13 @@ class Detour(NamedTuple):
 
 
 def guarded_step(
-    method: Method, problem: Problem, point: Point, memory: Any, margin: Array, detour: Detour, solved: Array
+    method: Method,
+    problem: Problem,
+    point: Point,
+    memory: Any,
+    margin: Array,
+    detour: Detour,
+    solved: Array,
 ) -> tuple[Move, Detour, Array]:
     """The method's step, or an attempt at a better point to take it from, and which it was."""
     x, first = point.x, detour.attempts == 0
@@ -94,7 +100,9 @@ def _nudge(problem: Problem, detour: Detour, last: Array) -> Array:
     parts = [block.evaluate(last) for block in problem.blocks]
     slopes = sum((pull(jnp.zeros_like(values)) for values, pull in parts), jnp.zeros_like(last))
     direction = jnp.select(
-        [kind == 0, kind == 1, kind == 2], [up, jnp.where(jnp.isfinite(slopes), up, -up), -up], ripple
+        [kind == 0, kind == 1, kind == 2],
+        [up, jnp.where(jnp.isfinite(slopes), up, -up), -up],
+        ripple,
     )
     shortest, progress = epsilon(target) ** 0.6, 4 * rounds.astype(target.dtype) / _MOST_ATTEMPTS
     length = shortest * (1e-3 / shortest) ** progress * jnp.maximum(largest(target), 1)

@@ -115,7 +115,9 @@ def _while(equation: Any, inputs: list[Array], lanes: int, masked: bool) -> list
     first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
 
     def going(carry: list[Array]) -> Array:
-        return _widen(_evaluate(params["cond_jaxpr"], [*inputs[:first], *carry], lanes)[0], 0, lanes)
+        return _widen(
+            _evaluate(params["cond_jaxpr"], [*inputs[:first], *carry], lanes)[0], 0, lanes
+        )
 
     def step(carry: list[Array]) -> list[Array]:
         results = _evaluate(params["body_jaxpr"], [*inputs[first:second], *carry], lanes)

@@ -98,9 +98,13 @@ def _iterate(stage: Stage, problem: Problem, state: _State, max_steps: Array, te
         move = method._step(problem, point, state.memory, margin)
         detour, usable = None, point.violation < jnp.inf
     else:
-        move, detour, usable = guarded_step(method, problem, point, state.memory, margin, state.detour, solved)
+        move, detour, usable = guarded_step(
+            method, problem, point, state.memory, margin, state.detour, solved
+        )
 
-    merit = jnp.where(point.violation < jnp.inf, method._merit(problem, point, state.memory), jnp.inf)
+    merit = jnp.where(
+        point.violation < jnp.inf, method._merit(problem, point, state.memory), jnp.inf
+    )
     improved = running & (solved | (merit < state.best.merit))
     best = select(improved, _Best(state.x, point.violation, merit), state.best)
     still = largest(move.x - state.x) <= 64 * epsilon(scale) * scale

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,7 +13,16 @@ from cfpjax._src.engine.progress import Bar
 from cfpjax._src.engine.spread import Batch, Inputs, Job, Result, alone, together
 from cfpjax._src.solution import UNFINISHED
 
-_least = jax.jit(lambda status: status.min(initial=0))
+
+def compiled(function: Callable[..., Any], **options: Any) -> Any:
+    """`jax.jit`, traced under the standard promotion rules even if the caller's are strict."""
+
+    @functools.wraps(function)
+    def cfpjax(*args: Any) -> Any:
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+            return function(*args)
+
+    return jax.jit(cfpjax, **options)
 
 
 class Pipeline:
@@ -39,7 +49,7 @@ class Pipeline:
         self._bar = Bar(members) if progress else None
         team = Team(report=self._bar.report if self._bar else None)
         self._first, *self._later = [
-            jax.jit(
+            compiled(
                 functools.partial(alone, job, team)
                 if batch is None
                 else functools.partial(together, job, team, batch)
@@ -69,7 +79,9 @@ class Pipeline:
         call = jax.custom_batching.custom_vmap(self.__call__)
 
         @call.def_vmap
-        def _(members: int, batched: Sequence[Sequence[bool]], inputs: Inputs) -> tuple[Result, Result]:
+        def _(
+            members: int, batched: Sequence[Sequence[bool]], inputs: Inputs
+        ) -> tuple[Result, Result]:
             key = Batch(tuple(0 if flag else None for flag in batched[0])), members
             if key not in self._vmapped:
                 self._vmapped[key] = Pipeline(self._jobs, *key, self._progress)
@@ -82,7 +94,5 @@ class Pipeline:
 def _is_finished(status: Array) -> bool:
     if isinstance(status, jax.core.Tracer):
         return False
-    if status.ndim == 0:
-        return status._value != UNFINISHED  # type: ignore[attr-defined]
-    least = np.asarray(status).min(initial=0) if status.is_fully_addressable else _least(status)
-    return bool(least != UNFINISHED)
+    codes = np.asarray(status)
+    return (codes.item() if codes.ndim == 0 else codes.min(initial=0)) != UNFINISHED  # type: ignore[no-any-return]

@@ -177,7 +177,10 @@ def prepare(
         if entry is not None:
             _programs[key] = entry
     if entry is None or not entry[0].template.captures.unchanged():
-        specs = [_spec(p) if flag else leaf for leaf, p, flag in zip(leaves, parts, is_array, strict=True)]
+        specs = [
+            _spec(p) if flag else leaf
+            for leaf, p, flag in zip(leaves, parts, is_array, strict=True)
+        ]
         program = kind(treedef.unflatten(specs), options)
         explicit = any(_is_explicit(leaf) for leaf in (*inputs, *program.template.captured))
         closes_over_tracer = any(isinstance(a, jax.core.Tracer) for a in program.template.captured)
@@ -269,7 +272,9 @@ def _batch_axes(problem: Sequence[PyTree], options: Options) -> tuple[list[int |
         if axis is not None:
             name = root + jax.tree_util.keystr(path)
             if type(axis) is not int or not -leaf.ndim <= axis < leaf.ndim:
-                raise ValueError(f"`{name}` has shape {leaf.shape}, so it has no batch axis {axis}.")
+                raise ValueError(
+                    f"`{name}` has shape {leaf.shape}, so it has no batch axis {axis}."
+                )
             axis %= leaf.ndim
             sizes[name] = leaf.shape[axis]
         axes.append(axis)

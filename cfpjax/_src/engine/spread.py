@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from cfpjax._src import kernel
 from cfpjax._src.engine import lanes
@@ -72,7 +72,7 @@ def together(job: Job, team: Team, batch: Batch, inputs: Inputs, previous: Resul
         result = local(shared, mapped, previous)
     else:
         result = _on_mesh(local, batch.mesh, shared, mapped, previous)
-    return _stop(result, (result.solution.status == 0).any()) if batch.race else result
+    return _stop(result, result.solution.success.any()) if batch.race else result
 
 
 def _start(
@@ -150,7 +150,11 @@ def _resume(
 
 
 def _on_mesh(
-    local: Callable[..., Result], mesh: Mesh, shared: Inputs, mapped: Inputs, previous: Result | None
+    local: Callable[..., Result],
+    mesh: Mesh,
+    shared: Inputs,
+    mapped: Inputs,
+    previous: Result | None,
 ) -> Result:
     """Give each device its own members and its own loop, with no exchange until the end."""
     count, split = len(mapped[0]), PartitionSpec(mesh.axis_names)
@@ -158,7 +162,10 @@ def _on_mesh(
     result = jax.shard_map(
         local, mesh=mesh, in_specs=(PartitionSpec(), split, split), out_specs=split, check_vma=False
     )(shared, *own)
-    return jax.tree.map(lambda each: each[:count], result)
+    result = jax.tree.map(lambda each: each[:count], result)
+    if mesh.is_multi_process:  # Every process gets the whole result, so that each can read it.
+        result = lax.with_sharding_constraint(result, NamedSharding(mesh, PartitionSpec()))
+    return result  # type: ignore[no-any-return]
 
 
 def _stop(result: Result, won: Array) -> Result:

@@ -31,7 +31,9 @@ def solve_few(normals: Array, excess: Array) -> Array:
             jnp.where(both, one, jnp.where(first_leads, weights[0], 0)),
             jnp.where(both, two, jnp.where(first_leads, 0, weights[1])),
         ]
-    rest = excess[-1] - sum(weight * cosine for weight, cosine in zip(weights, cosines, strict=True))
+    rest = excess[-1] - sum(
+        weight * cosine for weight, cosine in zip(weights, cosines, strict=True)
+    )
     return jnp.stack([*weights, jnp.maximum(rest, 0)])
 
 

@@ -2,7 +2,7 @@
 
 from cfpjax._src.methods.base import Method, Stage
 from cfpjax._src.methods.bundle import Bundle
-from cfpjax._src.methods.relaxed import Relaxed
+from cfpjax._src.methods.classical.cyclic import Cyclic
 from cfpjax._src.methods.working_set import MEMORY_LIMIT, WorkingSet
 from cfpjax._src.node import check_count, static
 from cfpjax._src.problem.problem import Shape
@@ -27,8 +27,8 @@ class Auto(Method):
 
     def _stages(self, shape: Shape) -> tuple[Stage, ...]:
         bundle = Bundle()
-        # One plain step onto a set with an exact projection is that projection.
-        first = Relaxed() if shape.single_set else bundle
+        # One sweep onto a set with an exact projection is that projection.
+        first = Cyclic() if shape.single_set else bundle
         dense = self._working_set(shape)
         if dense is None:
             return Stage(first, careful=False, patience=1000), Stage(bundle, careful=True)

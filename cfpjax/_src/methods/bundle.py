@@ -98,7 +98,9 @@ class Bundle(Method):
             multipliers=zeros,
             scales=refreshed_scales(problem, x),
             search=Search.fresh(x),
-            metric=jnp.eye(x.size, dtype=x.dtype) if _affords_metric(shape) and not careful else None,
+            metric=jnp.eye(x.size, dtype=x.dtype)
+            if _affords_metric(shape) and not careful
+            else None,
             x=x if careful else None,
             age=jnp.int32(0),
         )

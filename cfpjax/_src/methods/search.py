@@ -57,7 +57,9 @@ def long_step(
         bar=jnp.where(found, _LOWERING * bar, bar),
         rest=jnp.where(failed, search.backoff, jnp.maximum(search.rest - 1, 0)),
         backoff=jnp.where(
-            failed, jnp.minimum(4 * search.backoff, _LONGEST_REST), jnp.where(found, 1, search.backoff)
+            failed,
+            jnp.minimum(4 * search.backoff, _LONGEST_REST),
+            jnp.where(found, 1, search.backoff),
         ),
     )
     return jnp.where(found, size, plain), search, trials

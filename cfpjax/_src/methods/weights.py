@@ -18,7 +18,9 @@ def refreshed_scales(
     curved rows: at ages 0, 16, 64 and then every 64 steps.
     """
     if scales is None or age is None:
-        parts = [_measure(b, x, 0) if b.affine else jnp.ones(b.size, x.dtype) for b in problem.blocks]
+        parts = [
+            _measure(b, x, 0) if b.affine else jnp.ones(b.size, x.dtype) for b in problem.blocks
+        ]
         return problem.join(parts)
     if not problem.shape.curved_rows:
         return scales

@@ -10,7 +10,15 @@ from cfpjax._src.linalg.basics import divide, dot, select
 from cfpjax._src.linalg.polyhedron import Polyhedron, project_origin
 from cfpjax._src.methods.base import Finding, Method, Move, Stage, scalar
 from cfpjax._src.methods.certificate import examine, review
-from cfpjax._src.methods.cuts import Cuts, cut_all, cut_rows, keep, most_useful, stack, transient_rows
+from cfpjax._src.methods.cuts import (
+    Cuts,
+    cut_all,
+    cut_rows,
+    keep,
+    most_useful,
+    stack,
+    transient_rows,
+)
 from cfpjax._src.node import Scalar, check_between, check_count, static
 from cfpjax._src.problem.problem import Point, Problem, Shape
 
@@ -117,12 +125,13 @@ class WorkingSet(Method):
             dot(weights, jnp.where(weights > 0, evidence.excess, 0)),
             dot(weights, cuts.scales[projected.rows]),
         )
-        loosening = (jnp.clip(floor, memory.loosening, problem.tol) + problem.tol) / 2
+        halfway = (jnp.maximum(floor, memory.loosening) + problem.tol) / 2
+        loosening = jnp.where((floor > 0) & (floor < problem.tol), halfway, memory.loosening)
 
         useful = most_useful(cuts, projected, transient, len(kept.rows))
         memory = _Memory(
             keep(cuts.take(useful), x, jnp.asarray(transient)[useful] & ~finding.nonconvex),
-            jnp.where(floor > 0, loosening, memory.loosening),
+            jnp.where(seen.nonconvex | finding.nonconvex, 0, loosening),
             jnp.where(projected.solved | finding.nonconvex, 0, memory.failures + 1),
         )
         return Move(

@@ -49,7 +49,9 @@ def push(blocks: Sequence[Block], duals: Sequence[Array], like: Array) -> Array:
 def advance(blocks: Sequence[Block], state: Ascent, x: Array) -> Ascent:
     """One proximal step, given the point `x` that `state.ahead` led to."""
     duals, turning, residual = [], jnp.zeros_like(state.rate), jnp.zeros_like(state.rate)
-    for block, old, ahead, scale in zip(blocks, state.duals, state.ahead, state.scales, strict=True):
+    for block, old, ahead, scale in zip(
+        blocks, state.duals, state.ahead, state.scales, strict=True
+    ):
         rate = state.rate * scale**2
         if isinstance(block, Slabs):
             level = block.operator(x) + divide(ahead, rate)

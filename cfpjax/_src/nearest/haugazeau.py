@@ -77,7 +77,9 @@ class Haugazeau(Method):
         return (Stage(self, careful=True, patience=PATIENCE),)
 
     def _footprint(self, shape: Shape) -> int:
-        return min(shape.rows * shape.unknowns, DENSE_ENTRIES) + 4 * _capacity(shape) * shape.unknowns
+        return (
+            min(shape.rows * shape.unknowns, DENSE_ENTRIES) + 4 * _capacity(shape) * shape.unknowns
+        )
 
     def _init(self, problem: Problem, x: Array) -> _Memory:
         pooled, pushed = _divide(problem)
@@ -108,7 +110,10 @@ class Haugazeau(Method):
             finding = seen._replace(blame=_embed(problem, seen.blame))
         misses = jnp.where(self._accepts(problem, point, memory), memory.misses + 1, 0)
         memory = _Memory(x, pool, ascent.advance(pushed, memory.ascent, x), misses)
-        stuck, busy = failed | (misses > 50 * bool(pushed) + 2), memory.ascent.residual > accuracy(problem, x)
+        stuck, busy = (
+            failed | (misses > 50 * bool(pushed) + 2),
+            memory.ascent.residual > accuracy(problem, x),
+        )
         return Move(x, memory, 1.0, stuck=stuck, busy=busy, finding=finding)
 
     def _settled(self, memory: _Memory) -> tuple[Array, Array]:
@@ -158,7 +163,9 @@ def _embed(problem: Problem, values: Array) -> Array:
     """From the pooled values to all of them."""
     pooled, _ = _divide(problem)
     parts = iter(pooled.split(values))
-    return problem.join([next(parts) if b in pooled.blocks else jnp.zeros(b.size) for b in problem.blocks])
+    return problem.join(
+        [next(parts) if b in pooled.blocks else jnp.zeros(b.size) for b in problem.blocks]
+    )
 
 
 def _capacity(shape: Shape) -> int:
@@ -175,17 +182,24 @@ def _project(
     x, capacity = point.x, len(pool.weights)
     kept, overflow = pool.kept.shifted(x), pool.overflow.shifted(x)
     seen = review(problem, kept.evidence(x), point.values)
-    kept, overflow = (c._replace(upper=jnp.where(seen.nonconvex, jnp.inf, c.upper)) for c in (kept, overflow))
+    kept, overflow = (
+        c._replace(upper=jnp.where(seen.nonconvex, jnp.inf, c.upper)) for c in (kept, overflow)
+    )
     if point.values.size * x.size <= DENSE_ENTRIES or point.values.size <= capacity:
         fresh, transient = cut_all(problem, point), transient_rows(problem)
     else:
-        fresh, transient = cut_rows(point, lax.top_k(point.values, capacity)[1]), np.ones(capacity, bool)
+        fresh, transient = (
+            cut_rows(point, lax.top_k(point.values, capacity)[1]),
+            np.ones(capacity, bool),
+        )
     transient = np.concatenate([np.ones(capacity, bool), transient, [False]])
     local = stack(kept, fresh, overflow)
     cuts = local.shifted(target - x)
     slack = cuts.noise + epsilon(x) * dot(jnp.abs(cuts.normals), jnp.abs(target - x))
     inset = jnp.minimum(margin, (cuts.upper - cuts.lower) / 2)
-    projected = project_origin(Polyhedron(cuts.normals, cuts.lower + inset, cuts.upper - inset, slack))
+    projected = project_origin(
+        Polyhedron(cuts.normals, cuts.lower + inset, cuts.upper - inset, slack)
+    )
     moved, distance = target + projected.point, norm(projected.point)
 
     weights = jnp.zeros_like(slack).at[projected.rows].add(projected.weights)
@@ -193,7 +207,9 @@ def _project(
     wanted = jnp.asarray(transient)[useful]
     # A violation of z leaves an error of about sqrt(z * distance) in the point.
     depth = jnp.minimum(problem.tol**2 / jnp.maximum(distance, problem.tol), problem.tol)
-    depth = jnp.nan_to_num(depth) + 8 * epsilon(x) * (distance + dot(jnp.abs(fresh.normals), jnp.abs(moved)))
+    depth = jnp.nan_to_num(depth) + 8 * epsilon(x) * (
+        distance + dot(jnp.abs(fresh.normals), jnp.abs(moved))
+    )
     crowded = (jnp.count_nonzero(weights * transient) > capacity) | (weights[-1] > 0)
     normal = -divide(projected.point, distance)[None]
     summary = overflow._replace(normals=normal, upper=dot(normal, moved - x))

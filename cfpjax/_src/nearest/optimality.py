@@ -26,7 +26,9 @@ class Conditions:
         self._problem, self._x, self._duals = problem, x, duals
         pairs = list(zip(problem.blocks, duals.blocks, strict=True))
         self._scales = lax.stop_gradient([_active_scales(block, dual, x) for block, dual in pairs])
-        parts = [divide(dual, scale) for dual, scale in zip(duals.blocks, self._scales, strict=True)]
+        parts = [
+            divide(dual, scale) for dual, scale in zip(duals.blocks, self._scales, strict=True)
+        ]
         if duals.pieces is not None:
             normals = jax.vmap(self._tangent)(duals.pieces.rows, duals.pieces.anchors)[1]
             scales, weights = lax.stop_gradient(_distinct(duals.pieces, lax.stop_gradient(normals)))
@@ -84,7 +86,9 @@ class Conditions:
             return self._problem.join([scale * each.times(x) for each, scale in pairs])
 
         top, bottom = jnp.split(right, [self._x.size])
-        duals, converged = minres(lambda y: levels(push(y)), levels(top) - bottom, min(most, 20_000))
+        duals, converged = minres(
+            lambda y: levels(push(y)), levels(top) - bottom, min(most, 20_000)
+        )
         return jnp.concatenate([top - push(duals), duals]), converged
 
     def _tangent(self, row: Array, y: Array) -> tuple[Array, Array]:
@@ -134,7 +138,9 @@ def polish(problem: Problem, x: Array, violation: Array, duals: Duals) -> tuple[
     best = visited[jnp.argmin(jnp.where(jnp.isnan(residuals), jnp.inf, residuals)), : x.size]
     new = worst(problem.values(best))
     near = norm(best - x) <= epsilon(x) ** 0.25 * norm(problem.start - x)
-    return select(near & (new <= jnp.maximum(violation, problem.tol / 100)), (best, new), (x, violation))  # type: ignore[no-any-return]
+    return select(
+        near & (new <= jnp.maximum(violation, problem.tol / 100)), (best, new), (x, violation)
+    )  # type: ignore[no-any-return]
 
 
 def differentiable(problem: Problem, x: Array, duals: Duals, success: Array) -> Array:
@@ -154,5 +160,7 @@ def differentiable(problem: Problem, x: Array, duals: Duals, success: Array) -> 
     def tangent_solve(hessian: Callable[[Array], Array], right: Array) -> Array:
         return lax.custom_linear_solve(hessian, right, solve, symmetric=True)  # type: ignore[no-any-return]
 
-    root = lax.custom_root(conditions.residual, conditions.root, lambda _, root: root, tangent_solve)
+    root = lax.custom_root(
+        conditions.residual, conditions.root, lambda _, root: root, tangent_solve
+    )
     return root[: x.size]  # type: ignore[no-any-return]

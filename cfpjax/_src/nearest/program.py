@@ -5,11 +5,11 @@ import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from cfpjax._src.engine import loop
+from cfpjax._src.engine.pipeline import compiled
 from cfpjax._src.engine.program import Program
 from cfpjax._src.engine.spread import Batch, Inputs, Job, Result
 from cfpjax._src.linalg.basics import epsilon, norm, select
@@ -62,7 +62,9 @@ class NearestProgram(Program):
             jobs.insert(0, Job(self._split, False, size // 4))
         return jobs
 
-    def _direct(self, problem: Problem, x: Array, good: Array, steps: Array, failure: int) -> Solution:
+    def _direct(
+        self, problem: Problem, x: Array, good: Array, steps: Array, failure: int
+    ) -> Solution:
         """The solution at a point that was found without the loop."""
         violation = problem.evaluate(x).violation
         status = jnp.where(good & (violation <= problem.tol), Status.FEASIBLE, jnp.int32(failure))
@@ -138,7 +140,9 @@ class NearestProgram(Program):
                 closed = problem.blocks[0].project(problem.start)
                 x += jnp.where(jnp.isfinite(closed), closed - lax.stop_gradient(closed), 0)
             else:
-                x = optimality.differentiable(problem, x, result.extra.duals, result.solution.success)
+                x = optimality.differentiable(
+                    problem, x, result.extra.duals, result.solution.success
+                )
             return unknowns.unravel(x)
 
-        return jax.jit(attach)
+        return compiled(attach)

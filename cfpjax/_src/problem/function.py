@@ -15,7 +15,18 @@ from cfpjax._src.problem.layout import ARRAYS, Layout, join
 
 _PROBES = 8
 _SPECTRAL = {"eigh", "svd"}
-_KINKS = {"abs", "clamp", "cond", "max", "min", "reduce_max", "reduce_min", "select_n", "sort", "top_k"}
+_KINKS = {
+    "abs",
+    "clamp",
+    "cond",
+    "max",
+    "min",
+    "reduce_max",
+    "reduce_min",
+    "select_n",
+    "sort",
+    "top_k",
+}
 _CONCRETE_ERRORS = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerIntegerConversionError,

@@ -11,7 +11,12 @@ from jax import Array
 from cfpjax._src.problem.blocks import Block, Pullback
 from cfpjax._src.problem.layout import join, split
 
-_KINDS = {(True, True): "box", (True, False): "set", (False, True): "rows", (False, False): "curved"}
+_KINDS = {
+    (True, True): "box",
+    (True, False): "set",
+    (False, True): "rows",
+    (False, False): "curved",
+}
 
 
 class Shape(NamedTuple):

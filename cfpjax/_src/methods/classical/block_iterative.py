@@ -34,6 +34,8 @@ class BlockIterative(Method):
 
         def average(block: Array, x: Array) -> Array:
             zero = jnp.zeros_like(x)
-            return x + visit_group(problem, memory, block, blocks, zero, omega.__truediv__, margin, x)
+            return x + visit_group(
+                problem, memory, block, blocks, zero, omega.__truediv__, margin, x
+            )
 
         return Move(lax.fori_loop(0, blocks, average, point.x), memory, omega)

@@ -63,7 +63,9 @@ class Cimmino(Method):
 
     def _stages(self, shape: Shape) -> tuple[Stage, ...]:
         if self.weighting != "cimmino" and shape.curved_rows:
-            raise ValueError(f"The {self.weighting!r} weighting needs all constraints to be linear.")
+            raise ValueError(
+                f"The {self.weighting!r} weighting needs all constraints to be linear."
+            )
         return super()._stages(shape)
 
     def _init(self, problem: Problem, x: Array) -> _Scaling:
@@ -72,7 +74,9 @@ class Cimmino(Method):
         counts = [set_count(block) for block in problem.blocks]
         given = jnp.ones(sum(counts)) if self.weights is None else self.weights
         if given.shape != (sum(counts),):
-            raise ValueError(f"`weights` has shape {given.shape}, but there are {sum(counts)} sets.")
+            raise ValueError(
+                f"`weights` has shape {given.shape}, but there are {sum(counts)} sets."
+            )
         pairs = zip(problem.blocks, split(given / given.sum(), counts), strict=True)
         weights = problem.join([jnp.broadcast_to(part, block.size) for block, part in pairs])
         norms = [exact_norms(b, x) if b.affine else jnp.ones(b.size) for b in problem.blocks]
@@ -105,7 +109,9 @@ def _matrix_scaling(problem: Problem, weighting: str) -> _Scaling:
     sums = (each.map(entry).transposed(jnp.ones(each.shape[0], dtype)) for each in operators)
     columns = sum(sums, jnp.zeros_like(ones))
     entry = jnp.abs if weighting == "sart" else jnp.square
-    rows = problem.join([each.map(entry)(columns if weighting == "cav" else ones) for each in operators])
+    rows = problem.join(
+        [each.map(entry)(columns if weighting == "cav" else ones) for each in operators]
+    )
     return _Scaling(
         jnp.ones_like(rows), jnp.sqrt(rows), ones if weighting == "cav" else divide(1, columns)
     )

@@ -47,11 +47,15 @@ class Cyclic(Method):
         def sweep(index: int, x: Array) -> Array:
             block, sets = problem.blocks[index], set_count(problem.blocks[index])
             rows = shuffled(index, sets) if self.random else jnp.arange(sets)
-            return visit_block(block, norms[index], (0, sets), x, omega, margin, order=rows.__getitem__)
+            return visit_block(
+                block, norms[index], (0, sets), x, omega, margin, order=rows.__getitem__
+            )
 
         if self.random and count > 1:
             branches = [functools.partial(sweep, index) for index in range(count)]
-            x, _ = lax.scan(lambda x, i: (lax.switch(i, branches, x), None), x, shuffled(count, count))
+            x, _ = lax.scan(
+                lambda x, i: (lax.switch(i, branches, x), None), x, shuffled(count, count)
+            )
         else:
             for index in range(count):
                 x = sweep(index, x)

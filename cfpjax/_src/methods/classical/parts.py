@@ -31,7 +31,9 @@ def exact_norms(block: Block, x: Array) -> Array:
         return block.row_norms(x, 0)
     pullback, rows = block.evaluate(x)[1], jnp.arange(block.size)
     at_once = max(1, min(block.size, 2**20 // (block.size + x.size)))
-    return lax.map(lambda row: norm(pullback((rows == row).astype(x.dtype))), rows, batch_size=at_once)
+    return lax.map(
+        lambda row: norm(pullback((rows == row).astype(x.dtype))), rows, batch_size=at_once
+    )
 
 
 def stored_norms(problem: Problem) -> list[Array | None]:
@@ -92,7 +94,9 @@ def visit_group(
     first, end = (each * length + jnp.minimum(each, longer) for each in (group, group + 1))
     factor = weight((end - first).astype(total.dtype))
     offsets = itertools.accumulate(counts, initial=0)
-    for block, row_norms, count, offset in zip(problem.blocks, norms, counts, offsets, strict=False):
+    for block, row_norms, count, offset in zip(
+        problem.blocks, norms, counts, offsets, strict=False
+    ):
         span = jnp.clip(first - offset, 0, count), jnp.clip(end - offset, 0, count)
         total = visit_block(block, row_norms, span, total, factor, margin, source)
     return total

@@ -1,0 +1,33 @@
+import os
+
+import jax
+import pytest
+from hypothesis import settings
+
+# The suite's time is nearly all compilation, so by default XLA is told to spend less on it.
+if not os.environ.get("CFPJAX_TEST_OPTIMIZED"):
+    flags = [os.environ.get("XLA_FLAGS", ""), "--xla_backend_optimization_level=0"]
+    flags += ["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11))
+    os.environ["XLA_FLAGS"] = " ".join(flags).strip()
+os.environ.setdefault("MPLBACKEND", "Agg")
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 4)
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(params=["float32", "float64"])
+def dtype(request):
+    return request.param
+
+
+@pytest.fixture(autouse=True)
+def _release_compiled_code():
+    """Each compiled program holds thousands of memory maps, and a process may have few."""
+    yield
+    from cfpjax._src.engine import program
+
+    if len(program._programs) > 24:
+        program._programs.clear()
+        jax.clear_caches()

@@ -1,0 +1,84 @@
+"""Mistakes raise our own error, before any iteration, and say what to change."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+
+import cfpjax as cfp
+from tests.helpers import disc, halfspaces
+
+X = np.zeros(3)
+STARTS = np.zeros((4, 3))
+
+
+def g(x):
+    return x
+
+
+MISTAKES = {
+    r"boolean.*1 - x\[0\]": lambda: cfp.solve(lambda x: x[0] >= 1, X),
+    r"constraints\['a'\] returned None": lambda: cfp.solve({"a": lambda x: None}, X),
+    r"constraints\[1\] returned a complex": lambda: cfp.solve([g, jnp.fft.fft], X),
+    "`jax.numpy` in place of `numpy`": lambda: cfp.solve(lambda x: np.linalg.norm(x) - 1, X),
+    "Python's `if`": lambda: cfp.solve(lambda x: x[0] if x[0] > 0 else x[1], X),
+    r"unknowns of shape \(3,\)": lambda: cfp.solve(halfspaces, X, (np.ones((2, 4)), 0)),
+    r"called as `g\(x, \*args\)`": lambda: cfp.solve(halfspaces, X),
+    "is an array. Pass a function": lambda: cfp.solve(g(X), X),
+    "constraints is None": lambda: cfp.solve(None, X),
+    "unknowns must be real": lambda: cfp.solve(g, X + 1j),
+    "must hold arrays or numbers": lambda: cfp.solve(g, "start"),
+    "has no entries": lambda: cfp.solve(g, []),
+    "Pass it to `Linear`": lambda: cfp.solve(halfspaces, X, (scipy.sparse.eye(3), 0)),
+    "4 columns, but there are 3": lambda: cfp.solve(cfp.Linear(np.ones((2, 4)), 0), X),
+    r"`upper` has shape \(3,\)": lambda: cfp.solve(cfp.Linear(np.ones((2, 3)), upper=X), X),
+    r"`lower` has shape \(2,\), but `x`": lambda: cfp.solve(cfp.Box([0, 0], 1), X),
+    r"`center` has shape \(2,\)": lambda: cfp.solve(cfp.Ball([0, 0], 1), X),
+    "must return the projected point": lambda: cfp.solve(cfp.Projection(jnp.sum), X),
+    "above `upper` at entry 1": lambda: cfp.Box([0, 2], 1),
+    "Linear's `lower` is above": lambda: cfp.Linear(np.eye(2), 1, 0),
+    r"`lower` has shape \(2,\), but `upper`": lambda: cfp.Box([0, 0], [1, 1, 1]),
+    "holds NaN": lambda: cfp.Box(np.nan, 1),
+    "`radius` must be at least 0": lambda: cfp.Ball(0, -1),
+    "must be a matrix": lambda: cfp.Linear(np.ones((2, 2, 2))),
+    "Equal needs a function": lambda: cfp.Equal(X),
+    "`omega` must be strictly between 0 and 2": lambda: cfp.Relaxed(2),
+    "`omega` must be strictly": lambda: cfp.WorkingSet(omega=jnp.array(0.0)),
+    "`gamma` must be finite and above 0": lambda: cfp.Bundle(gamma=0),
+    "`shrink` must be": lambda: cfp.LiGao(shrink=1),
+    "`mu` must be": lambda: cfp.LiGao(mu=np.nan),
+    "`memory` must be at least 2": lambda: cfp.Bundle(memory=1),
+    "`tol` must be finite and at least 0": lambda: cfp.solve(g, X, tol=-1e-3),
+    "`tol` must be a real number": lambda: cfp.solve(g, X, tol="small"),
+    "`max_steps` must be a whole number": lambda: cfp.solve(g, X, max_steps=-1),
+    "a whole number, at least 0, but it is 2.5": lambda: cfp.solve(g, X, max_steps=2.5),
+    "`history` must be": lambda: cfp.solve(g, X, history="all"),
+    "Set a smaller `max_steps`": lambda: cfp.solve(g, np.zeros(10**6), history="iterates"),
+    "must be a method object": lambda: cfp.solve(g, X, method=cfp.Bundle),
+    "MiB for a dense Jacobian of 20,000 x 20,000": lambda: cfp.solve(
+        g, np.zeros(20_000), method=cfp.WorkingSet()
+    ),
+    "needs exact projections": lambda: cfp.solve(g, X, method=cfp.DouglasRachford()),
+    "needs all constraints to be linear": lambda: cfp.solve(
+        jnp.exp, X, method=cfp.Cimmino(weighting="sart")
+    ),
+    "but there are 3 sets": lambda: cfp.solve(g, X, method=cfp.Cimmino([1, 2])),
+    "is a method for `project`": lambda: cfp.solve(g, X, method=cfp.Dykstra()),
+    "not the nearest": lambda: cfp.project(g, X, method=cfp.Bundle()),
+    "Dykstra needs": lambda: cfp.project(jnp.exp, X, method=cfp.Dykstra()),
+    r"disagree: 4 in `x0`, 5 in `args\[0\]`": lambda: cfp.solve_batch(
+        disc, STARTS, (np.zeros((5, 3)), 1.0), args_axes=(0, None)
+    ),
+    "no batch axis 0": lambda: cfp.solve_batch(disc, STARTS, (STARTS, 1.0), args_axes=0),
+    "does not match the 2 entries": lambda: cfp.solve_batch(disc, STARTS, (X, 1), args_axes=(0,)),
+    "`stop` must be": lambda: cfp.solve_batch(g, STARTS, stop="any"),
+    "`mesh` must be": lambda: cfp.solve_batch(g, STARTS, mesh=jax.devices()),
+    "must be an optax optimiser": lambda: cfp.superiorize(jnp.sum, g, X, optimizer="adam"),
+}
+
+
+@pytest.mark.parametrize("message", MISTAKES)
+def test_mistake(message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        MISTAKES[message]()

@@ -1,0 +1,251 @@
+"""Nearest points against Clarabel and closed forms, and derivatives against finite differences."""
+
+import clarabel
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import scipy.sparse
+from hypothesis import given
+from hypothesis import strategies as st
+from optax import projections
+
+import cfpjax as cfp
+
+N = 8
+rng = np.random.default_rng(0)
+A, B, BOUND = rng.normal(size=(10, N)), rng.normal(size=(2, N, N)) / 3, rng.random(10)
+POINT, DIRECTION, COTANGENT = 2 * rng.normal(size=(3, N))
+EYE, ZERO = np.eye(N), np.zeros((N, N))
+
+
+def by_clarabel(point, G, h, cones):
+    """The nearest x with h - G @ (x, auxiliaries) in the cones."""
+    settings, extra = clarabel.DefaultSettings(), G.shape[1] - N
+    settings.verbose = False
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-12
+    P = scipy.sparse.diags(np.r_[np.ones(N), np.zeros(extra)], format="csc")
+    q, G = np.r_[-point, np.zeros(extra)], scipy.sparse.csc_matrix(G)
+    return np.array(clarabel.DefaultSolver(P, q, G, h, cones, settings).solve().x[:N])
+
+
+def log_sum_exp_cones():
+    # exp(a_i @ x - 3) <= t_i and sum(t) <= 1.
+    G, h = np.zeros((31, N + 10)), np.r_[np.tile([-3, 1, 0], 10), 1]
+    G[0:30:3, :N], G[2:30:3, N:], G[30, N:] = -A, -np.eye(10), 1
+    return G, h, [*[clarabel.ExponentialConeT()] * 10, clarabel.NonnegativeConeT(1)]
+
+
+L1_ROWS = np.block([[EYE, -EYE], [-EYE, -EYE], [np.zeros(N), np.ones(N)]])
+CASES = {
+    "polyhedron": (
+        lambda x, scale: A @ x - scale * BOUND,
+        (A, BOUND, [clarabel.NonnegativeConeT(10)]),
+    ),
+    "ellipsoids": (
+        lambda x, scale: (((scale * B) @ x) ** 2).sum(1) - 1,
+        (
+            np.vstack([np.zeros(N), B[0], np.zeros(N), B[1]]),
+            np.tile(np.eye(N + 1)[0], 2),
+            [clarabel.SecondOrderConeT(N + 1)] * 2,
+        ),
+    ),
+    "log-sum-exp": (lambda x, scale: jax.nn.logsumexp(scale * A @ x) - 3, log_sum_exp_cones()),
+    "l1 ball": (
+        lambda x, scale: jnp.abs(x - scale + 1).sum() - 3 * scale,
+        (L1_ROWS, np.r_[np.zeros(2 * N), 3], [clarabel.NonnegativeConeT(2 * N + 1)]),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+@given(st.integers(0, 2**31))
+def test_agrees_with_clarabel(name, seed):
+    constraints, model = CASES[name]
+    point = 2 * np.random.default_rng(seed).normal(size=N)
+    x = cfp.project(constraints, point, (1.0,)).check().x
+    np.testing.assert_allclose(x, by_clarabel(point, *model), atol=1e-5)
+
+
+def assert_derivatives_match_differences(nearest, parameter):
+    """For `nearest(point, parameter)`, in forward and reverse mode."""
+
+    @jax.jit
+    def both(point, parameter):
+        x, forward = jax.linearize(nearest, point, parameter)
+        return (
+            x,
+            forward(DIRECTION, 0.7),
+            jax.linear_transpose(forward, point, parameter)(COTANGENT),
+        )
+
+    _, tangent, (by_point, by_parameter) = both(POINT, parameter)
+    ahead, behind = (both(POINT + h * DIRECTION, parameter + h * 0.7)[0] for h in (1e-4, -1e-4))
+    assert np.abs(tangent).max() > 1e-2
+    np.testing.assert_allclose(tangent, (ahead - behind) / 2e-4, atol=2e-5)
+    assert by_point @ DIRECTION + 0.7 * by_parameter == pytest.approx(COTANGENT @ tangent, abs=1e-6)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_derivatives_in_point_and_args(name):
+    assert_derivatives_match_differences(lambda p, s: cfp.project(CASES[name][0], p, (s,)).x, 1.0)
+
+
+def test_derivatives_in_set_data_and_in_a_closure():
+    def nearest(point, size):
+        constraints = [
+            cfp.Projection(lambda x: projections.projection_l1_ball(x, 2 * size)),
+            cfp.Ball(0.1 * size, 1.1 * size),
+            cfp.Box(-0.6 * size, 0.6),
+            lambda x: size * x[1] ** 2 + x[0] + 0.1,
+        ]
+        return cfp.project(constraints, point).x
+
+    assert_derivatives_match_differences(nearest, 1.0)
+
+
+def test_repeated_and_dependent_active_rows_have_the_right_derivative():
+    rows = np.array([[1.0, 0, 0], [1, 0, 0], [0, 1, 0], [1, 1, 0], [0, 0, 1], [0, 0, 2]])
+
+    def nearest(point, level):
+        upper = level * rows.sum(1)
+        return cfp.project(cfp.Linear(rows, upper - np.r_[[np.inf] * 4, 0, 0], upper), point).x
+
+    by_point, by_level = jax.jit(jax.jacfwd(nearest, (0, 1)))(np.array([3.0, 4, 5]), 1.0)
+    np.testing.assert_allclose(by_point, 0, atol=1e-8)
+    np.testing.assert_allclose(by_level, 1, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("constraint", "reference"),
+    [
+        (cfp.Ball(0, 1.5), lambda x: projections.projection_l2_ball(x, 1.5)),
+        (cfp.Box(-1, 0.5), lambda x: projections.projection_box(x, -1, 0.5)),
+        (cfp.Projection(projections.projection_simplex), projections.projection_simplex),
+    ],
+    ids=["ball", "box", "simplex"],
+)
+def test_a_single_set_is_its_closed_form(constraint, reference):
+    np.testing.assert_allclose(
+        cfp.project(constraint, POINT).check().x, reference(POINT), atol=1e-12
+    )
+    jacobian = jax.jit(jax.jacrev(lambda p: cfp.project(constraint, p).x))(POINT)
+    np.testing.assert_allclose(jacobian, jax.jacobian(reference)(POINT), atol=1e-10)
+
+
+def test_a_ball_written_as_a_function_has_the_closed_form_jacobian(dtype):
+    point, length = POINT.astype(dtype), np.linalg.norm(POINT)
+    jacobian = jax.jit(jax.jacfwd(lambda p: cfp.project(lambda x: jnp.linalg.norm(x) - 2, p).x))
+    expected = 2 / length * (EYE - np.outer(point, point) / length**2)
+    np.testing.assert_allclose(jacobian(point), expected, atol=1e-8 if dtype == "float64" else 1e-4)
+    np.testing.assert_allclose(jacobian(0 * point), EYE, atol=1e-6)
+
+
+def test_five_thousand_points_onto_a_simplex_with_their_jacobians():
+    simplex = [lambda x: -x, cfp.Equal(lambda x: x.sum() - 1)]
+    points = np.random.default_rng(0).normal(size=(5000, 2))
+
+    def nearest(point):
+        solution = cfp.project(simplex, point)
+        return solution.x, solution
+
+    jacobians, solution = jax.jit(jax.vmap(jax.jacrev(nearest, has_aux=True)))(points)
+    first = np.clip((points[:, 0] - points[:, 1] + 1) / 2, 0, 1)
+    np.testing.assert_allclose(solution.check().x, np.c_[first, 1 - first], atol=1e-6)
+    inner = ((first > 0) & (first < 1))[:, None, None]
+    np.testing.assert_allclose(jacobians, inner * np.array([[0.5, -0.5], [-0.5, 0.5]]), atol=1e-6)
+
+
+def test_a_batch_that_splitting_cannot_finish_is_still_exact():
+    wedge = cfp.Linear(np.array([[1e-3, 1], [1e-3, -1]]), upper=0)
+    points = np.array([[5.0, 0.3], [-1000, 4], [-1, 0]])
+    solution = jax.vmap(lambda point: cfp.project(wedge, point))(points).check()
+    along = np.array([-1, 1e-3])
+    expected = [[0, 0], points[1] @ along / (along @ along) * along, [-1, 0]]
+    np.testing.assert_allclose(solution.x, expected, atol=1e-7)
+
+
+@pytest.mark.parametrize("shape", [(4, 5), (200, 50)])
+def test_each_row_of_a_matrix_onto_its_own_simplex(shape):
+    matrix = np.random.default_rng(0).normal(size=shape)
+    solution = cfp.project([cfp.Box(0), cfp.Equal(lambda X: X.sum(1) - 1)], matrix).check()
+    np.testing.assert_allclose(
+        solution.x, jax.vmap(projections.projection_simplex)(matrix), atol=1e-6
+    )
+
+
+def test_dykstra_follows_its_transcription_to_the_nearest_point():
+    sets = [cfp.Linear(A, upper=BOUND), cfp.Box(-0.3, 0.3)]
+    solution = cfp.project(sets, POINT, method=cfp.Dykstra(), history="iterates").check()
+    rows = np.vstack([A, EYE, -EYE]), np.r_[BOUND, np.full(2 * N, 0.3)]
+    nearest = by_clarabel(POINT, *rows, [clarabel.NonnegativeConeT(26)])
+    np.testing.assert_allclose(solution.x, nearest, atol=1e-5)
+    x, corrections = POINT, np.zeros((11, N))
+    for iterate in solution.history.iterates[1:6]:
+        for i in range(11):
+            y = x + corrections[i]
+            x = (
+                y.clip(-0.3, 0.3)
+                if i == 10
+                else y - max(A[i] @ y - BOUND[i], 0) / (A[i] @ A[i]) * A[i]
+            )
+            corrections[i] = y - x
+        np.testing.assert_allclose(iterate, x, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "other", [cfp.Box(2, 3), cfp.Projection(lambda x: x.clip(2, 3))], ids=["pooled", "pushed"]
+)
+def test_an_empty_set_is_infeasible(other):
+    assert cfp.project([cfp.Ball(0, 1), other], POINT).status == cfp.Status.INFEASIBLE
+
+
+def test_running_out_of_steps_is_no_success_even_at_a_feasible_point():
+    solution = cfp.project(CASES["ellipsoids"][0], POINT, (1.0,), max_steps=12)
+    assert solution.status == cfp.Status.MAX_STEPS
+
+
+def test_keep_feasible_holds_after_every_update_and_finds_the_constrained_minimum(dtype):
+    target = {"w": jnp.full((2, 2), 2, dtype), "b": jnp.asarray(-3, dtype)}
+
+    def budget(params):
+        return optax.tree.norm(params, squared=True) - 1
+
+    optimizer = optax.chain(optax.sgd(0.1), cfp.keep_feasible([budget, cfp.Box(-0.5, 9)]))
+
+    @jax.jit
+    def step(params, state, noise):
+        grads = jax.tree.map(lambda p, t: p - t + noise, params, target)
+        updates, state = optimizer.update(grads, state, params)
+        return optax.apply_updates(params, updates), state
+
+    params = jax.tree.map(lambda leaf: -5 * leaf, target)
+    state = optimizer.init(params)
+    for _ in range(60):
+        params, state = step(params, state, 0.0)
+        assert state[1].status == cfp.Status.FEASIBLE
+        assert max(budget(params), -0.5 - params["b"]) <= (1e-6 if dtype == "float64" else 1e-4)
+    np.testing.assert_allclose(params["w"], (0.75 / 4) ** 0.5, atol=1e-3)
+    held, state = step(params, state, np.nan)
+    assert state[1].status != cfp.Status.FEASIBLE
+    np.testing.assert_array_equal(held["w"], params["w"])
+
+
+def test_keep_feasible_starts_from_the_last_cuts():
+    keep = cfp.keep_feasible(CASES["l1 ball"][0], (1.0,))
+    params = jnp.zeros(N)
+    _, cold = keep.update(jnp.asarray(POINT), keep.init(params), params)
+    _, warm = keep.update(jnp.asarray(POINT + 1e-3), cold, params)
+    assert warm.steps == 1 < cold.steps
+
+
+@pytest.mark.parametrize("optimizer", [optax.adam(0.05), optax.lbfgs()], ids=["adam", "lbfgs"])
+def test_superiorize_ends_feasible_and_lower_than_solve(optimizer):
+    def roughness(x):
+        return (jnp.diff(x) ** 2).sum()
+
+    rows = cfp.Linear(A[:3], 1 + BOUND[:3], 2 + BOUND[:3])
+    steered = cfp.superiorize(roughness, rows, POINT, optimizer=optimizer).check()
+    assert np.abs(A[:3] @ steered.x - 1.5 - BOUND[:3]).max() <= 0.5 + 1e-6
+    assert roughness(steered.x) < roughness(cfp.solve(rows, POINT).x) / 4
