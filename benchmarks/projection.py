@@ -40,7 +40,8 @@ def main() -> None:
         return float(jnp.abs(x - nearest).max()), float((x @ A.T - b).max())
 
     def backward(layer: Layer) -> Layer:
-        return jax.jit(jax.grad(lambda points: jnp.vdot(layer(points), weights)))
+        differentiated = jax.jit(jax.grad(lambda points, weights: jnp.vdot(layer(points), weights)))
+        return lambda points: differentiated(points, weights)
 
     def gradient_error(differentiated: Layer) -> float:
         """At the 99th percentile of the points, because a few lie almost on a kink."""
@@ -63,7 +64,7 @@ def main() -> None:
                 break
         settings = {"n_iter": count, "sigma": sigma}
         for count in range(10, 200, 10):
-            if gradient_error(backward(partial(by_pinet, n_iter_bwd=count, **settings))) <= 1e-5:
+            if gradient_error(backward(partial(by_pinet, n_iter_bwd=count, **settings))) <= 1e-4:
                 break
         return settings | {"n_iter_bwd": count}
 

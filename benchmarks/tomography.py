@@ -15,7 +15,7 @@ import cfpjax as cfp
 from benchmarks.peers import iterate
 from benchmarks.timing import fastest, header, ms, row
 
-TOL = 1e-3
+TOL = 0.05  # Half the noise bound. SupPy needs minutes to get much further.
 
 
 class Scan(NamedTuple):

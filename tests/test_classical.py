@@ -68,7 +68,7 @@ CASES = {
     "SART": (
         cfp.Cimmino(omega=OMEGA, weighting="sart"),
         lambda x: x + OMEGA * (gaps(x) / np.abs(A).sum(1)) @ A / np.abs(A).sum(0),
-        feasibility.SARTHyperslab(*BANDS, 14 * OMEGA),  # SupPy weights each row by 1/14.
+        None,  # SupPy 0.4.0 has SART, but it fails on construction.
     ),
     "blocks": (
         cfp.BlockIterative(4, OMEGA),

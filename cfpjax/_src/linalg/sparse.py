@@ -17,7 +17,7 @@ from cfpjax._src.node import Node, is_traced, static
 
 Carry = TypeVar("Carry")
 
-_WIDTHS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
+_WIDTHS = (1, 2, 3, 4, 6, 8, 12, 16)
 _CHUNK_OVERHEAD = 4  # Adding one chunk to its row costs about as much as this many entries.
 
 
@@ -32,8 +32,12 @@ class Chunks(Node):
     """The first chunk of each row, and then the end of the last."""
 
     def __matmul__(self, x: Array) -> Array:
-        gathered = x.at[self.columns].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        sums = (self.values.astype(x.dtype) * gathered).sum(1)
+        # Written out, the sum fuses with the gathers. A reduction would store them all first.
+        sums = sum(
+            self.values[:, slot].astype(x.dtype)
+            * x.at[self.columns[:, slot]].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            for slot in range(self.values.shape[1])
+        )
         return jax.ops.segment_sum(sums, self.owners, len(self.starts) - 1, indices_are_sorted=True)
 
     def fold_row(

@@ -143,10 +143,10 @@ class Function:
         probes = _PROBES if rows + size <= 2**13 else _PROBES // 2
         signs = jnp.sign(noise(seed, (probes, size), x.dtype)) / probes**0.5
         slopes = jax.vmap(lambda v: jax.jvp(self, (x,), (v,))[1])(signs)
-        return _denoise(plain_norm(slopes, axis=0), probes)
+        return denoise(plain_norm(slopes, axis=0), probes)
 
 
-def _denoise(norms: Array, probes: int) -> Array:
+def denoise(norms: Array, probes: int) -> Array:
     """Shrink estimates towards their common level by the share of their spread that is noise.
 
     Without this, rows that the user had already scaled alike would be given unequal weights.

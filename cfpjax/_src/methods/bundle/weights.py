@@ -9,19 +9,13 @@ from cfpjax._src.problem.problem import Problem
 _CHEAP = 256  # A Jacobian with this few entries is taken at every step.
 
 
-def refreshed_scales(
-    problem: Problem, x: Array, scales: Array | None = None, age: Array | None = None
-) -> Array:
-    """One over each value's gradient norm, kept within fixed positive bounds.
+def initial_scales(problem: Problem, x: Array) -> Array:
+    """One over each affine row's norm, which never changes, kept within fixed positive bounds."""
+    return problem.join([_measure(b, x, 0) if b.affine else jnp.ones(b.size) for b in problem.blocks])
 
-    Without `scales`, this measures the affine rows, which never change. With them it measures the
-    curved rows: at ages 0, 16, 64 and then every 64 steps.
-    """
-    if scales is None or age is None:
-        parts = [
-            _measure(b, x, 0) if b.affine else jnp.ones(b.size, x.dtype) for b in problem.blocks
-        ]
-        return problem.join(parts)
+
+def refreshed_scales(problem: Problem, x: Array, scales: Array, age: Array) -> Array:
+    """The same for the curved rows, measured at ages 0, 16, 64 and then every 64 steps."""
     if not problem.shape.curved_rows:
         return scales
 

@@ -1,0 +1,106 @@
+"""The last few cuts and their aggregate, and the projection onto them."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from cfpjax._src.linalg.basics import divide, dot, epsilon, norm, plain_norm, select
+from cfpjax._src.linalg.gram_qp import ridge, solve_few, solve_gram
+from cfpjax._src.linalg.polyhedron import Polyhedron, project_origin
+from cfpjax._src.methods.base import Finding
+from cfpjax._src.methods.certificate import Evidence, examine
+from cfpjax._src.problem.problem import Problem
+
+FEW = 3
+"""Up to this many cuts are kept in order of age and projected onto in closed form. More form a ring."""
+
+
+class Cuts(NamedTuple):
+    """`excess + normals @ (y - x) <= 0`. Slot 0 aggregates the cuts that were pushed out."""
+
+    normals: Array
+    excess: Array
+    sources: Array | None
+    """In a careful stage, the weights on the constraint values that make up each cut."""
+    noise: Array | None
+
+    def slot(self, age: Array) -> Array | int:
+        """Where the cut of this age lies, while it is the newest."""
+        ring = len(self.excess) - 1
+        return ring if ring < FEW else 1 + age % ring
+
+    def remember(self, new: "Cuts", slot: Array | int, multipliers: Array) -> "Cuts":
+        """Put `new` in `slot`, and fold the oldest cut into the aggregate.
+
+        With the last multipliers as its weights, the fold leaves the last projection unchanged.
+        """
+        oldest = 1 if len(multipliers) <= FEW else slot
+        kept, leaving = multipliers[0], multipliers[oldest]
+        inverse = divide(1, plain_norm(kept * self.normals[0] + leaving * self.normals[oldest]))
+
+        def update(old: Array, entry: Array) -> Array:
+            aggregate = (kept * inverse) * old[0] + (leaving * inverse) * old[oldest]
+            if len(old) <= FEW:
+                return jnp.concatenate([aggregate[None], old[2:], entry[None]])
+            old = lax.dynamic_update_index_in_dim(old, aggregate, 0, 0)
+            return lax.dynamic_update_index_in_dim(old, entry, slot, 0)
+
+        return jax.tree.map(update, self, new)
+
+    def forget(self, condition: Array) -> "Cuts":
+        return jax.tree.map(lambda part: jnp.where(condition, 0, part), self)
+
+    def moved(self, x: Array, shift: Array) -> "Cuts":
+        """The same cuts about `x + shift`."""
+        cuts = self._replace(excess=self.excess + dot(self.normals, shift))
+        if self.noise is None:
+            return cuts
+        noise = jnp.maximum(self.noise, 4 * epsilon(x) * norm(x)) + 4 * epsilon(x) * norm(shift)
+        return cuts._replace(noise=noise)
+
+    def evidence(self, x: Array) -> Evidence:
+        sources, noise = self.sources, self.noise
+        assert sources is not None and noise is not None
+        return Evidence(x, self.normals, self.excess, noise, lambda values: dot(sources, values))
+
+
+def project(cuts: Cuts, slot: Array | int, margin: Array) -> tuple[Array, Array, Array]:
+    """The multipliers, the shift onto the cuts, and whether the cuts may contradict each other.
+
+    The shift is the exact projection onto the weighted sum of the cuts. That sum is a valid cut
+    for any multipliers, so an error in the small QP costs speed and nothing else.
+    """
+    normals, newest = cuts.normals, jnp.arange(len(cuts.excess)) == slot
+    depth = cuts.excess[slot] + margin
+    excess = jnp.where(newest, depth, cuts.excess) * divide(1, depth)
+    if len(normals) <= FEW:
+        multipliers = solve_few(normals, excess)
+    else:
+        multipliers = solve_gram(dot(normals, normals.T), excess)
+    multipliers *= divide(1, multipliers.sum())
+    combined = dot(multipliers, normals)
+    squared, gap = dot(combined, combined), dot(multipliers, excess)
+    suspect = squared <= ridge(squared)
+    # The sum must cut about as deep as the newest cut alone.
+    sound = (gap > 0) & (gap**2 >= squared / 2) & ~suspect
+    shift = -depth * jnp.where(sound, divide(gap, squared) * combined, normals[slot])
+    return jnp.where(sound, multipliers, newest), shift, suspect
+
+
+def project_exactly(
+    problem: Problem, x: Array, cuts: Cuts, multipliers: Array, shift: Array
+) -> tuple[Array, Array, Finding, Array, Array]:
+    """Settle a suspected contradiction on the normals themselves, which a Gram matrix cannot.
+
+    Returns better multipliers and a better shift if there are any, and then what `examine` does.
+    """
+    evidence = cuts.evidence(x)
+    noise = evidence.noise + 4 * epsilon(x) * dot(jnp.abs(cuts.normals), jnp.abs(x))
+    lower = jnp.full_like(noise, -jnp.inf)
+    projected = project_origin(Polyhedron(cuts.normals, lower, -cuts.excess, noise))
+    weights = jnp.zeros_like(noise).at[projected.rows].add(projected.weights)
+    ray = jnp.where(projected.empty, weights, 0)
+    step = select(projected.solved, (weights, projected.point), (multipliers, shift))
+    return *step, *examine(problem, evidence._replace(noise=noise), ray)
