@@ -11,7 +11,6 @@ if not os.environ.get("CFPJAX_TEST_OPTIMIZED"):
     os.environ["XLA_FLAGS"] = " ".join(flags).strip()
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_num_cpu_devices", 4)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")

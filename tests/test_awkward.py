@@ -33,6 +33,14 @@ FEASIBLE = {
         [1, 0, 0, 0],
     ),
     "a bound leads into the domain": ([lambda x: 1 - jnp.log(x).sum(), cfp.Box(0, 2)], [-5, -1, 3]),
+    "a bound in the same function": (lambda x: jnp.r_[1 - jnp.sqrt(x), -x], [-1]),
+    "equalities pull out of the domain": (
+        [
+            lambda x: (x * jnp.log(x)).sum() + 3.5,
+            cfp.Equal(lambda x: jnp.stack([x.sum() - 1, x @ np.arange(50) - 15])),
+        ],
+        np.zeros(50),
+    ),
     "steps leave the domain": ([lambda x: 0.1 - jnp.sqrt(x), lambda x: x - 0.02], [50]),
     "near overflow": (lambda x: jnp.exp(x) - 2, [85]),
     "units over many decades": (
@@ -133,6 +141,12 @@ def test_infeasible_names_the_conflict(method, dtype):
     assert "constraints['left']" in solution.message
     assert "constraints['right']" in solution.message
     assert "roomy" not in solution.message
+
+
+def test_a_conflict_that_starts_faint_is_still_certified():
+    B = np.random.default_rng(0).normal(size=(2, 60, 60)) / 8
+    solution = cfp.solve(lambda x: ((B @ x - np.array([[3], [-3]])) ** 2).sum(1) - 1, np.zeros(60))
+    assert solution.status == cfp.Status.INFEASIBLE
 
 
 def test_an_infeasible_matrix_inequality_is_not_taken_for_nonconvex():

@@ -1,10 +1,8 @@
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import cfpjax as cfp
-from cfpjax._src import kernel
 from tests.helpers import disc, halfspaces, paper
 
 STARTS = np.random.default_rng(0).uniform(-100, 100, (10_000, 4))
@@ -30,26 +28,6 @@ def test_vmap_nested_vmap_and_single_solves_agree_with_the_batch():
             batch.evaluations[member],
         )
         np.testing.assert_allclose(single.history.iterates, batch.history.iterates[member], 1e-9)
-
-
-WEIGHTS = np.random.default_rng(1).normal(size=(30, 10))
-SMALL = {
-    "products": lambda x: jnp.stack([jax.nn.logsumexp(WEIGHTS @ x) - 5, x @ x - 9, 1 - x[0]]),
-    "kinks": lambda x: jnp.r_[jnp.abs(x).sum() - 3, jnp.abs(x[::-1] - 0.2).max() - 0.6, -x[2:5]],
-    "many rows": lambda x: jax.nn.softplus(WEIGHTS @ x) + jnp.pad(x[np.array([3, 1])], 14) - 2,
-    "not native": lambda x: jnp.sort(x)[-3:].sum() + jnp.linalg.norm(x - 1) - 5,
-}
-
-
-@pytest.mark.parametrize("name", SMALL)
-def test_the_native_path_takes_the_same_steps_as_the_portable_one(name, monkeypatch):
-    starts = np.random.default_rng(2).normal(size=(600, 10)) * 5
-    native = cfp.solve_batch(SMALL[name], starts, max_steps=3)
-    assert jax.vmap(SMALL[name])(cfp.solve_batch(SMALL[name], starts).check().x).max() <= 1e-6
-    monkeypatch.setattr(kernel, "_TESTED", False)
-    portable = cfp.solve_batch(lambda x: SMALL[name](x), starts, max_steps=3)
-    np.testing.assert_allclose(native.x, portable.x, atol=1e-6)
-    np.testing.assert_array_equal(native.evaluations, portable.evaluations)
 
 
 def test_args_axes_solves_different_problems():

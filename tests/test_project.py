@@ -24,7 +24,9 @@ def by_clarabel(point, G, h, cones):
     """The nearest x with h - G @ (x, auxiliaries) in the cones."""
     settings, extra = clarabel.DefaultSettings(), G.shape[1] - N
     settings.verbose = False
-    settings.max_step_fraction = 0.5  # Near the central path its point is accurate, not just its cost.
+    settings.max_step_fraction = (
+        0.5  # Near the central path its point is accurate, not just its cost.
+    )
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-12
     P = scipy.sparse.diags(np.r_[np.ones(N), np.zeros(extra)], format="csc")
     q, G = np.r_[-point, np.zeros(extra)], scipy.sparse.csc_matrix(G)
@@ -85,7 +87,9 @@ def assert_derivatives_match_differences(nearest, parameter):
     ahead, behind = (both(POINT + h * DIRECTION, parameter + h * 0.7)[0] for h in (1e-4, -1e-4))
     assert np.abs(tangent).max() > 1e-2
     np.testing.assert_allclose(tangent, (ahead - behind) / 2e-4, atol=2e-5)
-    assert by_point @ DIRECTION + 0.7 * by_parameter == pytest.approx(float(COTANGENT @ tangent), abs=1e-6)
+    assert by_point @ DIRECTION + 0.7 * by_parameter == pytest.approx(
+        float(COTANGENT @ tangent), abs=1e-6
+    )
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -36,10 +36,18 @@ def _size(variable: Any) -> int:
     return math.prod(getattr(variable.aval, "shape", ()))
 
 
+def _variables(jaxpr: Any) -> Iterator[Any]:
+    yield from getattr(jaxpr, "jaxpr", jaxpr).invars
+    for equation in equations(jaxpr):
+        yield from (*equation.invars, *equation.outvars)
+
+
 def array_sizes(jaxpr: Any) -> set[int]:
-    """The sizes of all inputs and intermediate values."""
-    used = (each for eqn in equations(jaxpr) for each in (*eqn.invars, *eqn.outvars))
-    return {*map(_size, used), *map(_size, getattr(jaxpr, "jaxpr", jaxpr).invars)}
+    return set(map(_size, _variables(jaxpr)))
+
+
+def dtypes(jaxpr: Any) -> set[str]:
+    return {str(getattr(each.aval, "dtype", None)) for each in _variables(jaxpr)}
 
 
 def cost(jaxpr: Any) -> int:

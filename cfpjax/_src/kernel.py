@@ -25,6 +25,7 @@ from cfpjax._src import jaxprs
 LARGEST_ARRAY = 1000
 _LIBRARY_SIZE = 4096  # From this many entries, XLA hands a sum to a library too.
 _TESTED = (0, 10) <= tuple(map(int, jaxlib.__version__.split(".")[:2])) <= (0, 12)
+_DTYPES = frozenset({"bool", "float32", "float64", "int32", "int64", "uint32"})
 _SUPPORTED = frozenset(
     """abs add add_any and argmax argmin broadcast_in_dim clamp concatenate cond
     convert_element_type copy cos custom_jvp_call custom_vmap_call div dynamic_slice
@@ -41,13 +42,17 @@ def is_small(jaxpr: Any) -> bool:
     sizes = jaxprs.array_sizes(jaxpr)
     return (
         _TESTED
-        and 0 < min(sizes) <= max(sizes) <= LARGEST_ARRAY  # An empty array aborts the compiler.
-        and all(
-            equation.primitive.name in _SUPPORTED
-            and all(each.aval.dtype.kind != "c" for each in equation.outvars)
-            for equation in jaxprs.equations(jaxpr)
-        )
+        and _is_unsharded()
+        and 0 < min(sizes) <= max(sizes) <= LARGEST_ARRAY
+        and jaxprs.primitives(jaxpr) <= _SUPPORTED
+        and jaxprs.dtypes(jaxpr) <= _DTYPES
     )
+
+
+def _is_unsharded() -> bool:
+    """Whether XLA cannot partition the function, which would put collectives inside it."""
+    mesh = jax.sharding.get_abstract_mesh()
+    return jax.device_count() == 1 or (not mesh.empty and mesh.are_all_axes_manual)
 
 
 def most_lanes(jaxpr: Any) -> int:
@@ -57,9 +62,17 @@ def most_lanes(jaxpr: Any) -> int:
 
 def mark(function: Callable[..., Any]) -> Callable[..., Any]:
     """Mark a function whose every step `is_small`. The result must not be vmapped."""
-    jitted = jax.jit(function)
+
+    @jax.jit
+    def tied(*args: Any) -> Any:
+        # jaxlib 0.10 aborts if XLA optimises away the last use of a marked function's argument.
+        # So each argument depends on all of them, by a condition that XLA cannot see is false.
+        total = sum(jnp.ravel(each)[0].astype(jnp.float32) for each in jax.tree.leaves(args))
+        never = total > total + 1
+        return function(*jax.tree.map(lambda x: jnp.where(never, jnp.zeros_like(x), x), args))
+
     return lambda *args: set_xla_metadata(
-        jitted(*args), xla_cpu_small_call="true", inlineable="false"
+        tied(*args), xla_cpu_small_call="true", inlineable="false"
     )
 
 

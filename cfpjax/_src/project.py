@@ -6,6 +6,7 @@ from typing import Any, Literal
 from jax import Array, lax
 
 from cfpjax._src.engine.program import limits, prepare, recording
+from cfpjax._src.engine.sharding import any_sharding
 from cfpjax._src.methods.auto import Auto
 from cfpjax._src.methods.base import Method
 from cfpjax._src.nearest.haugazeau import Haugazeau
@@ -14,6 +15,7 @@ from cfpjax._src.node import PyTree, Scalar
 from cfpjax._src.solution import Solution
 
 
+@any_sharding
 def project(
     constraints: PyTree,
     point: PyTree,

@@ -7,7 +7,8 @@ from jax import Array
 from jax.sharding import Mesh
 
 from cfpjax._src.engine.no_derivative import without_derivative
-from cfpjax._src.engine.program import Options, Program, automatic, limits, prepare, recording
+from cfpjax._src.engine.program import Options, Program, limits, prepare, recording
+from cfpjax._src.engine.sharding import any_sharding, automatic
 from cfpjax._src.methods.auto import Auto
 from cfpjax._src.methods.base import Method
 from cfpjax._src.node import PyTree, Scalar
@@ -16,6 +17,7 @@ from cfpjax._src.solution import Solution
 _AUTO = Auto()
 
 
+@any_sharding
 def solve(
     constraints: PyTree,
     x0: PyTree,
@@ -56,6 +58,7 @@ def solve(
     return _run(x0, constraints, args, method, bounds, recording(history, max_steps, progress))
 
 
+@any_sharding
 def solve_batch(
     constraints: PyTree,
     x0: PyTree,

@@ -12,6 +12,7 @@ from jax import Array, lax
 from cfpjax._src.engine.detour import Detour, guarded_step
 from cfpjax._src.engine.pipeline import compiled
 from cfpjax._src.engine.program import Options, Program, limits, prepare
+from cfpjax._src.engine.sharding import any_sharding
 from cfpjax._src.engine.spread import Inputs
 from cfpjax._src.linalg.basics import divide, norm
 from cfpjax._src.methods.auto import Auto
@@ -29,6 +30,7 @@ class _Objective(Program):
     names = "x0", "objective"
 
 
+@any_sharding
 def superiorize(
     objective: Callable[..., Array],
     constraints: PyTree,

@@ -1,8 +1,9 @@
 """Steps around points where a value or a derivative is not finite.
 
-While some sound constraint is violated, the method works on those: that is how a bound leads into
-another function's domain. Otherwise the point is moved: back towards the last sound point if there
-is one, and if not, by small nudges. A cut taken at any point is valid, so neither loses anything.
+A start like that is first nudged, in case it lies on a kink or on the edge of a domain. After that,
+while some sound constraint is violated, the method works on those: that is how a bound leads into
+another function's domain. Otherwise the point is moved back towards the last sound one, or nudged
+if there is none. A cut taken at any point is valid, so none of this loses anything.
 """
 
 from typing import Any, NamedTuple
@@ -10,7 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cfpjax._src.linalg.basics import epsilon, largest, noise, select
+from cfpjax._src.linalg.basics import epsilon, largest, noise
 from cfpjax._src.methods.base import Finding, Method, Move, scalar
 from cfpjax._src.problem.problem import Point, Problem
 
@@ -22,6 +23,8 @@ class Detour(NamedTuple):
     anchor: Array
     """The last point at which everything was finite, if `anchored`."""
     anchored: Array
+    scouting: Array
+    """Whether the start has yet to be found sound, or to be nudged in vain."""
     target: Array
     """The point that the attempts are trying to stand in for."""
     attempts: Array
@@ -30,7 +33,8 @@ class Detour(NamedTuple):
 
     @classmethod
     def fresh(cls, problem: Problem, x: Array) -> "Detour":
-        return cls(x, jnp.array(False), x, jnp.int32(0), jnp.zeros(problem.shape.rows, x.dtype))
+        broken = jnp.zeros(problem.shape.rows, x.dtype)
+        return cls(x, jnp.array(False), jnp.array(True), x, jnp.int32(0), broken)
 
     @property
     def exhausted(self) -> Array:
@@ -49,14 +53,17 @@ def guarded_step(
     """The method's step, or an attempt at a better point to take it from, and which it was."""
     x, first = point.x, detour.attempts == 0
     finite = jnp.isfinite(x).all()
-    sound = finite & ~point.broken.any()
-    usable = sound | (finite & first & (point.values > problem.tol).any())
+    # A retreat that ends back at the anchor has found nothing.
+    sound = finite & ~point.broken.any() & (first | ~detour.anchored | (x != detour.anchor).any())
+    usable = sound | (finite & first & ~detour.scouting & (point.values > problem.tol).any())
+    in_vain = detour.scouting & ~sound & (detour.attempts == _MOST_ATTEMPTS)
     culprits = jnp.where(point.undefined.any(), point.undefined, point.broken)
     detour = Detour(
         anchor=jnp.where(sound, x, detour.anchor),
         anchored=detour.anchored | sound,
+        scouting=detour.scouting & ~sound & ~in_vain,
         target=jnp.where(first, x, detour.target),
-        attempts=jnp.where(usable, 0, detour.attempts + 1),
+        attempts=jnp.where(usable | in_vain, 0, detour.attempts + 1),
         broken=jnp.where(first & finite, culprits, detour.broken),
     )
 
@@ -73,22 +80,31 @@ def guarded_step(
         return uniform(method._step(problem, point, memory, margin))
 
     def attempt() -> Move:
-        y = select(detour.anchored, _retreat(detour), _nudge(problem, detour, x))
-        return uniform(Move(y, memory, jnp.nan))
+        parts = [block.evaluate(x) for block in problem.blocks]
+        slopes = sum((pull(jnp.zeros_like(values)) for values, pull in parts), 0 * x)
+        blamed = ~jnp.isfinite(slopes)
+        y = jnp.where(detour.anchored, _retreat(detour, x, blamed), _nudge(detour, blamed))
+        return uniform(Move(jnp.where(in_vain, detour.target, y), memory, jnp.nan))
 
     return lax.cond(usable & ~solved, step, attempt), detour, usable
 
 
-def _retreat(detour: Detour) -> Array:
-    """Shorten the step: barely at first, which is enough on an edge or a kink, and then by half."""
-    attempts = detour.attempts.astype(detour.anchor.dtype)
-    gentle = 1 - epsilon(attempts) ** (0.5 / attempts)
+def _retreat(detour: Detour, last: Array, blamed: Array) -> Array:
+    """Shorten the step: barely at first, which is enough on an edge or a kink, then ever faster.
+
+    If the trouble can be pinned on some coordinates, only they go back. Otherwise one coordinate at
+    the edge of its domain would hold all the others still.
+    """
+    attempts = detour.attempts.astype(last.dtype)
+    gentle = 1 - epsilon(last) ** (0.5 / attempts)
     share = jnp.where(attempts <= _GENTLE_RETREATS, gentle, 0.5 ** (attempts - _GENTLE_RETREATS))
-    step = detour.target - detour.anchor
-    return detour.anchor + share * jnp.where(jnp.isfinite(step), step, 0)
+    step = last - detour.anchor
+    shorter = detour.anchor + share * jnp.where(jnp.isfinite(step), step, 0)
+    blamed &= step != 0
+    return jnp.where(blamed | ~blamed.any(), shorter, last)
 
 
-def _nudge(problem: Problem, detour: Detour, last: Array) -> Array:
+def _nudge(detour: Detour, blamed: Array) -> Array:
     """A point near the target. On the edge of a domain only some nudges are inside.
 
     They go up, then up except where the last one had no derivative, then down, then at random,
@@ -97,11 +113,9 @@ def _nudge(problem: Problem, detour: Detour, last: Array) -> Array:
     target, (rounds, kind) = detour.target, divmod(detour.attempts - 1, 4)
     ripple = noise(detour.attempts, target.shape, target.dtype)
     up = 1 + ripple / 2
-    parts = [block.evaluate(last) for block in problem.blocks]
-    slopes = sum((pull(jnp.zeros_like(values)) for values, pull in parts), jnp.zeros_like(last))
     direction = jnp.select(
         [kind == 0, kind == 1, kind == 2],
-        [up, jnp.where(jnp.isfinite(slopes), up, -up), -up],
+        [up, jnp.where(blamed, -up, up), -up],
         ripple,
     )
     shortest, progress = epsilon(target) ** 0.6, 4 * rounds.astype(target.dtype) / _MOST_ATTEMPTS

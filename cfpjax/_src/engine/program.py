@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import AxisType, Mesh, NamedSharding
+from jax.sharding import AbstractMesh, Mesh
 
 from cfpjax._src.engine import loop
 from cfpjax._src.engine.pipeline import Pipeline
 from cfpjax._src.engine.spread import Batch, Inputs, Job, Result
 from cfpjax._src.methods.base import Method, Stage
-from cfpjax._src.node import PyTree, check_count, check_number
+from cfpjax._src.node import PyTree, check_count, check_number, is_traced
 from cfpjax._src.problem.layout import ARRAYS, NUMBERS, lists_to_arrays
 from cfpjax._src.problem.problem import Problem
 from cfpjax._src.problem.template import Template
@@ -61,7 +61,10 @@ class Program:
         leaves, treedef = jax.tree.flatten(problem)
         remaining = iter(axes)
         leaves = [_without(each, next(remaining)) if _is_spec(each) else each for each in leaves]
-        self.template = Template(treedef.unflatten(leaves), *self.names)
+        # On a mesh, each device runs the functions by itself, whatever mesh surrounds the call.
+        ambient = jax.sharding.get_abstract_mesh() if options.mesh is None else AbstractMesh((), ())
+        with jax.sharding.use_abstract_mesh(ambient):
+            self.template = Template(treedef.unflatten(leaves), *self.names)
         self.count = len(axes)
         self._check_history(members or 1)
         extra = len(self.template.captured) + len(jax.tree.leaves(method)) + 1
@@ -171,30 +174,24 @@ def prepare(
         jax.typeof(leaf) if flag else leaf if leaf.__hash__ else id(leaf)
         for leaf, flag in zip(leaves, is_array, strict=True)
     ]
-    key = (kind, treedef, options, jax.config.jax_enable_x64, *parts)  # type: ignore[attr-defined]
+    context = jax.config.jax_enable_x64, jax.sharding.get_abstract_mesh()  # type: ignore[attr-defined]
+    key = (kind, treedef, options, context, *parts)
     with _lock:
-        entry = _programs.pop(key, None)
-        if entry is not None:
-            _programs[key] = entry
-    if entry is None or not entry[0].template.captures.unchanged():
-        specs = [
-            _spec(p) if flag else leaf
-            for leaf, p, flag in zip(leaves, parts, is_array, strict=True)
-        ]
+        program = _programs.pop(key, None)
+        if program is not None:
+            _programs[key] = program
+    if program is None or not program.template.captures.unchanged():
+        triples = zip(leaves, parts, is_array, strict=True)
+        specs = [_spec(part) if flag else leaf for leaf, part, flag in triples]
         program = kind(treedef.unflatten(specs), options)
-        explicit = any(_is_explicit(leaf) for leaf in (*inputs, *program.template.captured))
-        closes_over_tracer = any(isinstance(a, jax.core.Tracer) for a in program.template.captured)
-        entry = program, explicit
-        traced = traced or closes_over_tracer
-        if not closes_over_tracer:
+        if is_traced(program.template.captured):
+            traced = True  # A tracer must not outlive its trace in the cache.
+        else:
             with _lock:
-                _programs[key] = entry
+                _programs[key] = program
                 if len(_programs) > _MOST_PROGRAMS:
                     _programs.popitem(last=False)
-    program, explicit = entry
     inputs[program.count : program.count] = program.template.captured
-    if explicit:
-        inputs = [_to_automatic(each) for each in inputs]
     inputs.append(limits)
     return program, inputs, traced or isinstance(limits, jax.core.Tracer)
 
@@ -219,21 +216,6 @@ def _is_spec(leaf: Any) -> bool:
 
 def _without(spec: jax.ShapeDtypeStruct, axis: int | None) -> jax.ShapeDtypeStruct:
     return spec if axis is None else spec.update(shape=spec.shape[:axis] + spec.shape[axis + 1 :])
-
-
-def automatic(mesh: Mesh) -> Mesh:
-    """The same devices, with the sharding of intermediate values left to the compiler."""
-    return Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,) * len(mesh.axis_names))
-
-
-def _is_explicit(leaf: Any) -> bool:
-    return AxisType.Explicit in jax.typeof(leaf).sharding.mesh.axis_types
-
-
-def _to_automatic(leaf: Any) -> Any:
-    if isinstance(leaf, jax.core.Tracer) or not _is_explicit(leaf):
-        return leaf
-    return jax.device_put(leaf, NamedSharding(automatic(leaf.sharding.mesh), leaf.sharding.spec))
 
 
 def _batch_axes(problem: Sequence[PyTree], options: Options) -> tuple[list[int | None], int | None]:

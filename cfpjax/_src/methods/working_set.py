@@ -23,15 +23,15 @@ from cfpjax._src.node import Scalar, check_between, check_count, static
 from cfpjax._src.problem.problem import Point, Problem, Shape
 
 MEMORY_LIMIT = 2**29
-_MOST_FAILURES = 20
+_MOST_FAILURES = 30
 
 
 class _Memory(NamedTuple):
     kept: Cuts
-    loosening: Array
-    """How much of `tol` the rows are given, when they meet only within the tolerance."""
+    level: Array
+    """The violation that the cuts are allowed. It is zero until they have been found in conflict."""
     failures: Array
-    """Projections in a row that ended without a solution or a certificate."""
+    """Projections that ended with neither a solution nor a certificate."""
 
 
 class WorkingSet(Method):
@@ -111,8 +111,8 @@ class WorkingSet(Method):
         cuts = stack(kept, fresh)
         transient = np.concatenate([np.ones(len(kept.rows), bool), transient])
 
-        inset = jnp.minimum(margin, (cuts.upper - cuts.lower) / 2) - memory.loosening * cuts.scales
-        slack = cuts.noise + (problem.tol - memory.loosening) / 16 * cuts.scales
+        inset = jnp.minimum(margin, (cuts.upper - cuts.lower) / 2) - memory.level * cuts.scales
+        slack = cuts.noise + jnp.maximum(problem.tol - memory.level, 0) / 16 * cuts.scales
         projected = project_origin(
             Polyhedron(cuts.normals, cuts.lower + inset, cuts.upper - inset, slack)
         )
@@ -125,14 +125,13 @@ class WorkingSet(Method):
             dot(weights, jnp.where(weights > 0, evidence.excess, 0)),
             dot(weights, cuts.scales[projected.rows]),
         )
-        halfway = (jnp.maximum(floor, memory.loosening) + problem.tol) / 2
-        loosening = jnp.where((floor > 0) & (floor < problem.tol), halfway, memory.loosening)
+        level = _next_level(memory.level, floor, point.violation, problem.tol)
 
         useful = most_useful(cuts, projected, transient, len(kept.rows))
         memory = _Memory(
             keep(cuts.take(useful), x, jnp.asarray(transient)[useful] & ~finding.nonconvex),
-            jnp.where(seen.nonconvex | finding.nonconvex, 0, loosening),
-            jnp.where(projected.solved | finding.nonconvex, 0, memory.failures + 1),
+            jnp.where(seen.nonconvex | finding.nonconvex, 0, level),
+            jnp.where(finding.nonconvex, 0, memory.failures + ~projected.solved),
         )
         return Move(
             jnp.where(finding.nonconvex, escape, x + omega * projected.point),
@@ -142,3 +141,15 @@ class WorkingSet(Method):
             stuck=memory.failures >= _MOST_FAILURES,
             finding=select(seen.nonconvex, seen, finding),
         )
+
+
+def _next_level(level: Array, floor: Array, violation: Array, tol: Array) -> Array:
+    """The violation to aim for, given that the cuts allow none below `floor`.
+
+    Below `tol`, the constraints may still meet within the tolerance. Above it, the conflict was too
+    faint to certify, and aiming higher makes the next one clearer. A level that is reached is dropped.
+    """
+    within = (jnp.maximum(floor, jnp.where(level < tol, level, 0)) + tol) / 2
+    above = jnp.minimum(8 * floor, (floor + violation) / 2)
+    level = jnp.where((level > tol) & (violation <= 1.25 * level), 0, level)
+    return jnp.where(floor >= tol, above, jnp.where(floor > 0, within, level))

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cfpjax._src.linalg.basics import divide, norm
+from cfpjax._src.linalg.basics import divide, dot, norm
 from cfpjax._src.linalg.operators import Identity, Operator
 from cfpjax._src.node import PyTree
 from cfpjax._src.problem.function import Function
@@ -44,6 +44,13 @@ class Block(ABC):
 
     @abstractmethod
     def row_norms(self, x: Array, seed: Array | int) -> Array: ...
+
+    def evaluate_carefully(self, x: Array) -> tuple[Array, Pullback, Array]:
+        """Also says which values have a finite derivative. The pullback leaves the others out."""
+        values, pullback = self.evaluate(x)
+        # Zero times a derivative is NaN exactly where that derivative is not finite.
+        sound = jnp.isfinite(pullback(jnp.zeros_like(values))).all()
+        return values, lambda w: jnp.where(sound, pullback(w), 0), jnp.full(self.size, sound)
 
     def linearize(self, x: Array) -> Rows:
         values, pullback = self.evaluate(x)
@@ -100,8 +107,15 @@ class Curved(Block):
     def row_norms(self, x: Array, seed: Array | int) -> Array:
         return self.function.row_norms(x, seed)
 
+    def evaluate_carefully(self, x: Array) -> tuple[Array, Pullback, Array]:
+        if not self.function.separable:
+            return super().evaluate_carefully(x)
+        jacobian, _, upper = self.linearize(x)
+        sound = jnp.isfinite(jacobian).all(1)
+        return -upper, lambda weights: dot(weights, jnp.where(sound[:, None], jacobian, 0)), sound
+
     def linearize(self, x: Array) -> Rows:
-        values, jacobian = self.function(x), self.function.jacobian(x)
+        values, jacobian = self.function(x), self.function.jacobian(x, self.function.separable)
         if self.lower is not None:
             values, orient = _worse_side(values, self.lower, self.upper)
             jacobian *= orient(jnp.ones_like(values))[:, None]

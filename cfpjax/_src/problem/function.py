@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from cfpjax._src import jaxprs, kernel
 from cfpjax._src.linalg.basics import divide, dot, noise, norm, plain_norm
 from cfpjax._src.linalg.operators import Operator
 from cfpjax._src.node import PyTree
-from cfpjax._src import jaxprs, kernel
 from cfpjax._src.problem.layout import ARRAYS, Layout, join
 
 _PROBES = 8
@@ -116,6 +116,9 @@ class Function:
     def __init__(self, trace: Trace, data: Sequence[Array], captured: Sequence[Array]) -> None:
         self.trace, self.shape = trace, (trace.outputs.size, trace.unknowns.size)
         self._data, self._captured = data, captured
+        # Forward mode keeps one value's NaN derivative away from the others. Reverse mode cannot.
+        rows, size = self.shape
+        self.separable = trace.has_forward_mode and rows > 1 and size <= 32 and rows * size <= 4096
 
     def __call__(self, x: Array) -> Array:
         return jax.core.eval_jaxpr(self.trace.jaxpr, self._captured, x, *self._data)[0]
@@ -127,10 +130,10 @@ class Function:
         values, pullback = jax.vjp(self, x)
         return values, lambda weights: pullback(weights)[0]
 
-    def jacobian(self, x: Array) -> Array:
+    def jacobian(self, x: Array, forward: bool = False) -> Array:
         rows, size = self.shape
-        forward = self.trace.has_forward_mode and (size <= rows or not self.trace.has_reverse_mode)
-        return (jax.jacfwd if forward else jax.jacrev)(self)(x)
+        forward = forward or size <= rows or not self.trace.has_reverse_mode
+        return (jax.jacfwd if forward and self.trace.has_forward_mode else jax.jacrev)(self)(x)
 
     def row_norms(self, x: Array, seed: Array | int) -> Array:
         """The gradient norm of each value: exact where that is cheap, otherwise estimated."""

@@ -48,9 +48,9 @@ class Point(NamedTuple):
     undefined: Array
     """The values that are NaN or +inf."""
     broken: Array
-    """In a careful problem: those, and the values whose function has no finite derivative.
+    """Those, and in a careful problem the values that have no finite derivative.
 
-    They read as -inf in `values`, so a method works on the others.
+    There they all read as -inf in `values`, so that a method works on the others.
     """
 
 
@@ -84,18 +84,13 @@ class Problem:
         return self.join([block.evaluate(x)[0] for block in self.blocks])
 
     def evaluate(self, x: Array) -> Point:
-        parts = [block.evaluate(x) for block in self.blocks]
-        values = self.join([part for part, _ in parts])
+        parts = [b.evaluate_carefully(x) if self.careful else b.evaluate(x) for b in self.blocks]
+        values, pullbacks = self.join([part[0] for part in parts]), [part[1] for part in parts]
         violation = jnp.where(jnp.isfinite(x).all(), worst(values), jnp.inf)
-        undefined, broken = ~(values < jnp.inf), jnp.zeros(values.shape, bool)
-        pullbacks = [pullback for _, pullback in parts]
+        broken = undefined = ~(values < jnp.inf)
         if self.careful:
-            # Zero times a derivative is NaN exactly where that derivative is not finite.
-            sound = [jnp.isfinite(pull(jnp.zeros_like(part))).all() for part, pull in parts]
-            flags = [jnp.full(b.size, ok) for b, ok in zip(self.blocks, sound, strict=True)]
-            broken = (self.join(flags) == 0) | undefined
+            broken |= self.join([part[-1] for part in parts]) == 0  # type: ignore[misc]
             values = jnp.where(broken, -jnp.inf, values)
-            pullbacks = [_only_if(ok, pull) for ok, pull in zip(sound, pullbacks, strict=True)]
 
         def gradient(weights: Array) -> Array:
             terms = [pull(part) for pull, part in zip(pullbacks, self.split(weights), strict=True)]
@@ -119,7 +114,3 @@ class Problem:
 def worst(values: Array) -> Array:
     """The largest value, counting NaN as infinite."""
     return jnp.max(jnp.where(jnp.isnan(values), jnp.inf, values), initial=-jnp.inf)
-
-
-def _only_if(sound: Array, pullback: Pullback) -> Pullback:
-    return lambda weights: jnp.where(sound, pullback(weights), 0)

@@ -49,7 +49,9 @@ def affords_matrix(shape: Shape) -> bool:
     return SMALL < shape.unknowns <= 1024 and 16 * shape.unknowns**2 <= max(shape.cost, 2**16)
 
 
-def rescale(metric: Metric, cuts: Cuts, point: Point, scales: Array, age: Array) -> tuple[Metric, Cuts]:
+def rescale(
+    metric: Metric, cuts: Cuts, point: Point, scales: Array, age: Array
+) -> tuple[Metric, Cuts]:
     """Once a linear problem has proved slow, give its columns equal norms if they differ widely."""
     if metric.columns is None:
         return metric, cuts

@@ -11,7 +11,9 @@ _CHEAP = 256  # A Jacobian with this few entries is taken at every step.
 
 def initial_scales(problem: Problem, x: Array) -> Array:
     """One over each affine row's norm, which never changes, kept within fixed positive bounds."""
-    return problem.join([_measure(b, x, 0) if b.affine else jnp.ones(b.size) for b in problem.blocks])
+    return problem.join(
+        [_measure(b, x, 0) if b.affine else jnp.ones(b.size) for b in problem.blocks]
+    )
 
 
 def refreshed_scales(problem: Problem, x: Array, scales: Array, age: Array) -> Array:
