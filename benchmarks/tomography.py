@@ -30,7 +30,7 @@ class Scan(NamedTuple):
 
 
 def scan(size: int = 128, views: int = 30, noise: float = 0.1) -> Scan:
-    """Parallel beams through the Shepp-Logan phantom. Each pixel falls on its two nearest detectors."""
+    """Parallel beams through the Shepp-Logan phantom. Each pixel falls on two detectors."""
     from skimage import data, transform
 
     phantom = transform.resize(

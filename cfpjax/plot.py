@@ -6,7 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from cfpjax._src.engine.program import Options, Program, limits, prepare
+from cfpjax._src.engine.cache import prepare
+from cfpjax._src.engine.options import Options, limits
+from cfpjax._src.engine.program import Program
 from cfpjax._src.methods.auto import Auto
 from cfpjax._src.methods.base import worst_cut
 from cfpjax._src.node import PyTree

@@ -25,8 +25,8 @@ def dtype(request):
 def _release_compiled_code():
     """Each compiled program holds thousands of memory maps, and a process may have few."""
     yield
-    from cfpjax._src.engine import program
+    from cfpjax._src.engine import cache
 
-    if len(program._programs) > 24:
-        program._programs.clear()
+    if len(cache._programs) > 24:
+        cache._programs.clear()
         jax.clear_caches()

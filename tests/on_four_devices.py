@@ -9,7 +9,9 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import cfpjax as cfp
-from cfpjax._src.engine import program
+from cfpjax._src.engine import cache
+from cfpjax._src.engine.options import Options, limits
+from cfpjax._src.engine.program import Program
 from cfpjax._src.engine.sharding import automatic
 from tests.helpers import halfspaces, paper
 
@@ -50,14 +52,14 @@ def test_row_sharded_data_is_solved_without_being_gathered(axis_type, method):
     whole = cfp.solve(halfspaces, np.zeros(24), (A, b), method=method)
     np.testing.assert_allclose(solution.x, whole.x, atol=1e-6)
     args = jax.device_put((A, b), NamedSharding(automatic(rows.mesh), P("rows")))
-    compiled, inputs, _ = program.prepare(
-        program.Program,
+    compiled, inputs, _ = cache.prepare(
+        Program,
         np.zeros(24),
         halfspaces,
         args,
         method,
-        program.limits(1, 1),
-        program.Options(),
+        limits(1, 1),
+        Options(),
     )
     text = compiled.pipeline._first.lower(inputs, None).compile().as_text()
     assert "all-reduce" in text

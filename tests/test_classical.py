@@ -146,7 +146,7 @@ def test_douglas_rachford_in_the_product_space():
     z = np.tile(X0, (3, 1))
     for iterate in path(sets, cfp.DouglasRachford(), steps=3)[1:]:
         a, b, c = 2 * z.mean(0) - z
-        z = z + [a.clip(-1, 1), onto_ball(b), c.clip(0.95, 9)] - z.mean(0)
+        z = z + np.stack([a.clip(-1, 1), onto_ball(b), c.clip(0.95, 9)]) - z.mean(0)
         np.testing.assert_allclose(iterate, z.mean(0), atol=1e-12)
     x = cfp.solve(sets, X0, method=cfp.DouglasRachford()).check().x
     assert 0.95 - 1e-6 <= x.min() <= x.max() <= 1 + 1e-6

@@ -35,7 +35,8 @@ np.testing.assert_allclose(spread.x, cfp.solve_batch(paper, starts).x, atol=1e-6
 data, rows = tall_problem(), NamedSharding(mesh, P("all"))
 A, b = (jax.make_array_from_callback(a.shape, rows, a.__getitem__) for a in data)
 x = cfp.solve(cfp.Linear(A, upper=b), np.zeros(24)).check().x
-np.testing.assert_allclose(x, cfp.solve(cfp.Linear(data[0], upper=data[1]), np.zeros(24)).x, atol=1e-6)
+whole = cfp.solve(cfp.Linear(data[0], upper=data[1]), np.zeros(24))
+np.testing.assert_allclose(x, whole.x, atol=1e-6)
 """
 
 

@@ -1,5 +1,7 @@
 """The paper's algorithms against published figures and a NumPy transcription."""
 
+import itertools
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -80,7 +82,7 @@ def test_default_keeps_the_papers_promise():
 @pytest.mark.parametrize("size", [None, 2])
 def test_working_set_is_equation_one(size):
     path = np.asarray(run(cfp.WorkingSet(0.8, size=size, memory=0)).history.iterates)
-    for x, following in zip(path[:12], path[1:], strict=False):
+    for x, following in itertools.pairwise(path[:13]):
         rows = np.argsort(-paper(x, np))[:size]
         lengths = np.linalg.norm(paper_jacobian(x)[rows], axis=1)
         N, g = paper_jacobian(x)[rows] / lengths[:, None], paper(x, np)[rows] / lengths

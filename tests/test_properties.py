@@ -9,7 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cfpjax as cfp
-from cfpjax._src.engine.program import Options, Program, limits, prepare
+from cfpjax._src.engine.cache import prepare
+from cfpjax._src.engine.options import Options, limits
+from cfpjax._src.engine.program import Program
 from cfpjax._src.methods.cuts import cut_all
 from tests.helpers import default_tol, halfspaces, mixed, planted
 

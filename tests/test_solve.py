@@ -11,7 +11,9 @@ import numpy as np
 import pytest
 
 import cfpjax as cfp
-from cfpjax._src.engine import program
+from cfpjax._src.engine import cache
+from cfpjax._src.engine.options import Options, limits
+from cfpjax._src.engine.program import Program
 from tests.helpers import PAPER_START, default_tol, disc, halfspaces, paper
 
 METHODS = [
@@ -115,10 +117,10 @@ def test_new_data_tolerance_and_gamma_do_not_recompile():
     for k in range(63):
         once(k)
     assert compiled
-    before = len(compiled), len(program._programs), len(jax.live_arrays())
+    before = len(compiled), len(cache._programs), len(jax.live_arrays())
     for k in range(1000):
         once(k)
-    assert (len(compiled), len(program._programs)) == before[:2]
+    assert (len(compiled), len(cache._programs)) == before[:2]
     assert len(jax.live_arrays()) <= before[2]
 
 
@@ -137,14 +139,14 @@ def test_a_rebound_variable_is_noticed():
 
 def test_captured_arrays_stay_out_of_the_compiled_program():
     A = np.random.default_rng(0).normal(size=(3000, 100))
-    compiled, inputs, _ = program.prepare(
-        program.Program,
+    compiled, inputs, _ = cache.prepare(
+        Program,
         A[0],
         lambda x: A @ x,
         (),
         cfp.Auto(),
-        program.limits(1, 1),
-        program.Options(),
+        limits(1, 1),
+        Options(),
     )
     assert len(compiled.pipeline._first.lower(inputs, None).as_text()) < A.size
 

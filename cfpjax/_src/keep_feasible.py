@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from cfpjax._src.engine.program import Options, limits, prepare
+from cfpjax._src.engine.cache import prepare
+from cfpjax._src.engine.options import Options, limits
 from cfpjax._src.engine.spread import Result
 from cfpjax._src.linalg.basics import select
 from cfpjax._src.nearest.haugazeau import Haugazeau

@@ -118,6 +118,7 @@ def without_small_products(jaxpr: Any) -> Any:
     """Rewrite the small matrix products of a user's jaxpr as sums."""
 
     def rewrite(equation: Any) -> Any:
+        run: Callable[..., Any]
         if equation.primitive.name == "jit":
             inner = equation.params["jaxpr"]
             if "dot_general" not in jaxprs.primitives(inner):

@@ -5,7 +5,8 @@ from typing import Any, Literal
 
 from jax import Array, lax
 
-from cfpjax._src.engine.program import limits, prepare, recording
+from cfpjax._src.engine.cache import prepare
+from cfpjax._src.engine.options import limits, recording
 from cfpjax._src.engine.sharding import any_sharding
 from cfpjax._src.methods.auto import Auto
 from cfpjax._src.methods.base import Method

@@ -6,8 +6,10 @@ import jax
 from jax import Array
 from jax.sharding import Mesh
 
+from cfpjax._src.engine.cache import prepare
 from cfpjax._src.engine.no_derivative import without_derivative
-from cfpjax._src.engine.program import Options, Program, limits, prepare, recording
+from cfpjax._src.engine.options import Options, limits, recording
+from cfpjax._src.engine.program import Program
 from cfpjax._src.engine.sharding import any_sharding, automatic
 from cfpjax._src.methods.auto import Auto
 from cfpjax._src.methods.base import Method
@@ -107,5 +109,5 @@ def _run(
     method = _AUTO if method is None else method
     program, inputs, traced = prepare(Program, x0, constraints, args, method, bounds, options)
     if traced:
-        return without_derivative(program.pipeline.transformable, inputs).solution  # type: ignore[no-any-return]
+        return without_derivative(program.pipeline.transformable, inputs).solution
     return program.pipeline(inputs).solution

@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from cfpjax._src.engine.cache import prepare
 from cfpjax._src.engine.detour import Detour, guarded_step
+from cfpjax._src.engine.options import Options, limits
 from cfpjax._src.engine.pipeline import compiled
-from cfpjax._src.engine.program import Options, Program, limits, prepare
+from cfpjax._src.engine.program import Program
 from cfpjax._src.engine.sharding import any_sharding
 from cfpjax._src.engine.spread import Inputs
 from cfpjax._src.linalg.basics import divide, norm

@@ -29,7 +29,7 @@ def map_in_lanes(closed: Any, shared: Sequence[Array], groups: Sequence[Array]) 
         pairs = zip(_evaluate(closed, inputs, lanes, masked=False), closed.out_avals, strict=True)
         return [jnp.moveaxis(_widen(each, aval.ndim, lanes), -1, 0) for each, aval in pairs]
 
-    return lax.map(run, groups)  # type: ignore[no-any-return]
+    return lax.map(run, groups)
 
 
 def _evaluate(closed: Any, inputs: Sequence[Array], lanes: int, masked: bool = True) -> list[Array]:
@@ -85,7 +85,7 @@ def _apply(equation: Any, inputs: list[Array], lanes: int) -> Sequence[Array]:
     if name in _ELEMENTWISE:
         return _bind(equation, *(jnp.broadcast_to(value, shape) for value in wide()))
     in_axes = [-1 if flag else None for flag in batched]
-    return jax.vmap(functools.partial(_bind, equation), in_axes, -1)(*inputs)  # type: ignore[no-any-return]
+    return jax.vmap(functools.partial(_bind, equation), in_axes, -1)(*inputs)
 
 
 def _concatenate(parts: Sequence[Array], axis: int) -> Array:
@@ -141,6 +141,6 @@ def _cond(equation: Any, inputs: list[Array], lanes: int) -> list[Array]:
     if equation.params.get("branches_platforms"):
         return branches[-1]()  # The portable branch: we are already inside one native function.
     if jnp.ndim(index) == 0:
-        return lax.switch(index, branches)  # type: ignore[no-any-return]
+        return lax.switch(index, branches)
     outcomes = zip(*(run() for run in branches), strict=True)
     return [lax.select_n(jnp.broadcast_to(index, cases[0].shape), *cases) for cases in outcomes]

@@ -95,4 +95,4 @@ def _is_finished(status: Array) -> bool:
     if isinstance(status, jax.core.Tracer):
         return False
     codes = np.asarray(status)
-    return (codes.item() if codes.ndim == 0 else codes.min(initial=0)) != UNFINISHED  # type: ignore[no-any-return]
+    return (codes.item() if codes.ndim == 0 else codes.min(initial=0)) != UNFINISHED

@@ -34,11 +34,12 @@ def any_sharding(entry: Callable[Arguments, Returned]) -> Callable[Arguments, Re
             return entry(*args, **kwargs)
 
         def call(arrays: dict[int, Any]) -> Returned:
-            args, kwargs = structure.unflatten(arrays.get(*pair) for pair in enumerate(leaves))
+            filled = [arrays.get(index, leaf) for index, leaf in enumerate(leaves)]
+            args, kwargs = jax.tree.unflatten(structure, filled)
             return entry(*args, **kwargs)
 
         replicated = NamedSharding(mesh, PartitionSpec())
-        return jax.sharding.auto_axes(call, out_sharding=replicated)(arrays)  # type: ignore[no-any-return]
+        return jax.sharding.auto_axes(call, out_sharding=replicated)(arrays)
 
     return wrapped
 

@@ -49,7 +49,7 @@ def alone(job: Job, team: Team, inputs: Inputs, previous: Result | None) -> Resu
         return lax.cond(unfinished, lambda: job.run(inputs, previous, team), lambda: previous)
     if job.footprint > 8 * kernel.LARGEST_ARRAY or team.report is not None:
         return job.run(inputs, None, team)
-    return kernel.native_if_small(lambda inputs: job.run(inputs, None, team))(inputs)  # type: ignore[no-any-return]
+    return kernel.native_if_small(lambda inputs: job.run(inputs, None, team))(inputs)
 
 
 def together(job: Job, team: Team, batch: Batch, inputs: Inputs, previous: Result | None) -> Result:
@@ -100,7 +100,7 @@ def _start(
         width = min(kernel.most_lanes(traced.jaxpr), count)
         run = kernel.mark(functools.partial(lanes.map_in_lanes, traced.jaxpr))
         outputs = run(shared, _group(mapped, -(-count // width), width))
-        return _flatten(jax.tree.structure(traced.out_info).unflatten(outputs), count)
+        return _flatten(jax.tree.unflatten(jax.tree.structure(traced.out_info), outputs), count)
 
     def cached(shared: Inputs, mapped: Inputs) -> Result:
         # A group waits only for its own slowest member, and its state stays in the cache.
@@ -125,7 +125,7 @@ def _resume(
     mapped: Inputs,
     previous: Result,
 ) -> Result:
-    """Finish the unfinished members one at a time, so that a few hard ones cost the rest nothing."""
+    """Finish the unfinished members one at a time, so that hard ones cost the rest nothing."""
     unfinished = previous.solution.status == UNFINISHED
 
     def finish_all() -> Result:
@@ -165,7 +165,7 @@ def _on_mesh(
     result = jax.tree.map(lambda each: each[:count], result)
     if mesh.is_multi_process:  # Every process gets the whole result, so that each can read it.
         result = lax.with_sharding_constraint(result, NamedSharding(mesh, PartitionSpec()))
-    return result  # type: ignore[no-any-return]
+    return result
 
 
 def _stop(result: Result, won: Array) -> Result:

@@ -65,6 +65,11 @@ def solve_gram(gram: Array, excess: Array) -> Array:
     def unsolved(state: tuple[Array, ...]) -> Array:
         return (jnp.min(state[1]) < -threshold) & (state[3] < 3 * count)
 
-    start = (gram + ridge(gram) * identity, -excess, jnp.zeros(count, bool), jnp.int32(0))
+    start: tuple[Array, ...] = (
+        gram + ridge(gram) * identity,
+        -excess,
+        jnp.zeros(count, bool),
+        jnp.int32(0),
+    )
     _, basic, active, _ = lax.while_loop(unsolved, pivot, start)
     return jnp.where(active & (basic > 0), basic, 0)

@@ -110,7 +110,8 @@ def _probe(problem: Problem, evidence: Evidence, weights: Array) -> tuple[Array,
         values = problem.values(y)
         above = jnp.where(weights > 0, overshoot(problem, evidence, y, values), 0)
         better = above.any() & (worst(values) < least)
-        return jnp.maximum(total, above), *select(better, (y, worst(values)), (escape, least))
+        escape, least = select(better, (y, worst(values)), (escape, least))
+        return jnp.maximum(total, above), escape, least
 
     start = (jnp.zeros_like(weights), x, jnp.full((), jnp.inf, x.dtype))
     total, escape, _ = lax.fori_loop(jnp.int32(0), jnp.int32(PROBES), visit, start)

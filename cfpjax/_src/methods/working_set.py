@@ -29,7 +29,7 @@ _MOST_FAILURES = 30
 class _Memory(NamedTuple):
     kept: Cuts
     level: Array
-    """The violation that the cuts are allowed. It is zero until they have been found in conflict."""
+    """The violation that the cuts are allowed: zero until they have been found in conflict."""
     failures: Array
     """Projections that ended with neither a solution nor a certificate."""
 
@@ -147,7 +147,8 @@ def _next_level(level: Array, floor: Array, violation: Array, tol: Array) -> Arr
     """The violation to aim for, given that the cuts allow none below `floor`.
 
     Below `tol`, the constraints may still meet within the tolerance. Above it, the conflict was too
-    faint to certify, and aiming higher makes the next one clearer. A level that is reached is dropped.
+    faint to certify, and aiming higher makes the next one clearer. A level that is reached
+    is dropped.
     """
     within = (jnp.maximum(floor, jnp.where(level < tol, level, 0)) + tol) / 2
     above = jnp.minimum(8 * floor, (floor + violation) / 2)

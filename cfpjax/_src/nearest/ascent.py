@@ -65,5 +65,5 @@ def advance(blocks: Sequence[Block], state: Ascent, x: Array) -> Ascent:
         duals.append(new)
     run = jnp.where(turning > 0, 0, state.run + 1)
     pairs = zip(duals, state.duals, strict=True)
-    ahead = tuple(new + run / (run + 3) * (new - old) for new, old in pairs)
-    return state._replace(duals=tuple(duals), ahead=ahead, run=run, residual=residual)
+    leading = tuple(new + run / (run + 3) * (new - old) for new, old in pairs)
+    return state._replace(duals=tuple(duals), ahead=leading, run=run, residual=residual)

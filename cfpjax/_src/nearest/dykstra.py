@@ -79,4 +79,4 @@ def _sweep_rows(block: Slabs, norms: Array, x: Array, duals: Array) -> tuple[Arr
         dual = divide(level - jnp.clip(level, lower[row], upper[row]), norms[row] ** 2)
         return block.operator.add_row(row, duals[row] - dual, x), duals.at[row].set(dual)
 
-    return lax.fori_loop(0, block.size, visit, (x, duals)) if block.size else (x, duals)  # type: ignore[no-any-return]
+    return lax.fori_loop(0, block.size, visit, (x, duals)) if block.size else (x, duals)

@@ -140,7 +140,7 @@ def polish(problem: Problem, x: Array, violation: Array, duals: Duals) -> tuple[
     near = norm(best - x) <= epsilon(x) ** 0.25 * norm(problem.start - x)
     return select(
         near & (new <= jnp.maximum(violation, problem.tol / 100)), (best, new), (x, violation)
-    )  # type: ignore[no-any-return]
+    )
 
 
 def differentiable(problem: Problem, x: Array, duals: Duals, success: Array) -> Array:
@@ -158,9 +158,9 @@ def differentiable(problem: Problem, x: Array, duals: Duals, success: Array) -> 
         return jnp.where((right == 0).all(), 0, jnp.where(trusted & converged, solution, jnp.nan))
 
     def tangent_solve(hessian: Callable[[Array], Array], right: Array) -> Array:
-        return lax.custom_linear_solve(hessian, right, solve, symmetric=True)  # type: ignore[no-any-return]
+        return lax.custom_linear_solve(hessian, right, solve, symmetric=True)
 
     root = lax.custom_root(
         conditions.residual, conditions.root, lambda _, root: root, tangent_solve
     )
-    return root[: x.size]  # type: ignore[no-any-return]
+    return root[: x.size]

@@ -97,7 +97,7 @@ def _checked(values: PyTree, label: str) -> PyTree:
             raise TypeError(f"{label} returned None. Return the values that must be <= 0.")
         if not isinstance(value, ARRAYS):
             raise TypeError(f"{label} returned {value!r}. Return the values that must be <= 0.")
-        if jnp.result_type(value) == bool:
+        if jnp.issubdtype(jnp.result_type(value), jnp.bool_):
             raise TypeError(
                 f"{label} returned a boolean. Return a number that is <= 0 where the constraint "
                 "holds: for `x[0] >= 1`, write `1 - x[0]`."

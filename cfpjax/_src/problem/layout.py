@@ -86,13 +86,14 @@ class Layout:
     def unravel(self, vector: Array) -> PyTree:
         """The inverse of `ravel`. Leading axes are kept."""
         parts = zip(split(vector, self.sizes), self.leaves, strict=True)
-        return self.treedef.unflatten(
-            part.reshape(part.shape[:-1] + leaf.shape).astype(leaf.dtype) for part, leaf in parts
+        return jax.tree.unflatten(
+            self.treedef,
+            [part.reshape(part.shape[:-1] + leaf.shape).astype(leaf.dtype) for part, leaf in parts],
         )
 
     def broadcast(self, tree: PyTree, name: str, target: str) -> Array:
         """Flatten a prefix of the pytree, broadcasting each leaf. One scalar stays a scalar."""
-        if jax.tree.structure(tree) == jax.tree.structure(0) and jnp.ndim(tree) == 0:
+        if isinstance(tree, ARRAYS) and jnp.ndim(tree) == 0:
             return jnp.asarray(tree).astype(self.dtype)
         try:
             whole = jax.tree.leaves(jax.tree.broadcast(tree, self.like))

@@ -30,7 +30,7 @@ class Shape(NamedTuple):
     """About how many numbers one evaluation touches."""
     dtype: np.dtype
     kinds: tuple[str, ...]
-    """For each constraint: "box" or "set" if it has an exact projection, else "rows" or "curved"."""
+    """For each block: "box" or "set" if it has an exact projection, else "rows" or "curved"."""
 
     @property
     def single_set(self) -> bool:

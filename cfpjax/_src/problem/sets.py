@@ -14,7 +14,7 @@ from cfpjax._src.linalg.sparse import SparseMatrix, from_sparse, is_sparse
 from cfpjax._src.node import Node, PyTree, check_number, is_traced
 from cfpjax._src.problem.blocks import Block, Curved, Projector, Slabs, Sphere
 from cfpjax._src.problem.function import AffineFunction, Function
-from cfpjax._src.problem.layout import Layout, lists_to_arrays
+from cfpjax._src.problem.layout import ARRAYS, Layout, lists_to_arrays
 
 
 class Set(Node):
@@ -251,7 +251,9 @@ def _bounds(lower: PyTree, upper: PyTree, owner: str) -> dict[str, PyTree]:
         return bound
 
     lower, upper = normalise(lower, "lower", -np.inf), normalise(upper, "upper", np.inf)
-    whole = max(lower, upper, key=lambda tree: jax.tree.structure(tree).num_nodes)
+    whole = max(
+        lower, upper, key=lambda tree: (not isinstance(tree, ARRAYS), len(jax.tree.leaves(tree)))
+    )
     try:
         lows, highs = (jax.tree.leaves(jax.tree.broadcast(each, whole)) for each in (lower, upper))
         for low, high in zip(lows, highs, strict=True):

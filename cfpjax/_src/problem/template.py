@@ -33,7 +33,7 @@ class Template:
         _check(x0, args, name)
         self.unknowns = Layout.of_unknowns(x0, name)
         self._leaves, self._treedef = jax.tree.flatten((constraints, args))
-        data = [leaf for leaf in self._leaves if isinstance(leaf, jax.ShapeDtypeStruct)]
+        data = [leaf for leaf in self._leaves if is_spec(leaf)]
         self._data_count = len(data)
         paths, structure = jax.tree.flatten_with_path(constraints, is_leaf=_is_constraint)
         self._labels = [label + jax.tree_util.keystr(path) for path, _ in paths]
@@ -48,7 +48,7 @@ class Template:
 
         def inspect(inputs: Sequence[Array]) -> None:
             problem = self.problem(inputs, jnp.zeros(()))
-            like = structure.unflatten([block.like for block in problem.blocks])
+            like = jax.tree.unflatten(structure, [block.like for block in problem.blocks])
             self.values, self.shape = Layout(like, self.unknowns.dtype), problem.shape
 
         jax.eval_shape(inspect, [*jax.tree.leaves(x0), *data, *self.captured])
@@ -76,10 +76,8 @@ class Template:
 
     def _fill(self, data: Sequence[Array]) -> tuple[list[Set], tuple[Any, ...]]:
         arrays = iter(data)
-        constraints, args = self._treedef.unflatten(
-            next(arrays) if isinstance(leaf, jax.ShapeDtypeStruct) else leaf
-            for leaf in self._leaves
-        )
+        leaves = [next(arrays) if is_spec(leaf) else leaf for leaf in self._leaves]
+        constraints, args = jax.tree.unflatten(self._treedef, leaves)
         items = jax.tree.leaves(constraints, is_leaf=_is_constraint)
         return [_as_set(*pair) for pair in zip(items, self._labels, strict=True)], args
 
@@ -91,6 +89,11 @@ class Template:
         return call
 
 
+def is_spec(leaf: Any) -> bool:
+    """Whether this leaf stands in for an array."""
+    return isinstance(leaf, jax.ShapeDtypeStruct)
+
+
 def _is_constraint(node: Any) -> bool:
     return node is None or isinstance(node, Set) or callable(node)
 
@@ -100,7 +103,7 @@ def _as_set(item: Any, label: str) -> Set:
         return item
     if callable(item) and not isinstance(item, type):
         return Inequality(item)
-    found = "an array" if isinstance(item, jax.ShapeDtypeStruct) else repr(item)
+    found = "an array" if is_spec(item) else repr(item)
     raise TypeError(
         f"{label} is {found}. Pass a function `g(x, *args)` itself, a set such as `Box(0, 1)`, "
         "or a list, tuple or dict of those."
@@ -109,7 +112,7 @@ def _as_set(item: Any, label: str) -> Set:
 
 def _check(x0: PyTree, args: PyTree, name: str) -> None:
     for leaf in jax.tree.leaves(x0):
-        if not isinstance(leaf, jax.ShapeDtypeStruct):
+        if not is_spec(leaf):
             raise TypeError(f"`{name}` must hold arrays or numbers, but it holds {leaf!r}.")
     if any(map(is_sparse, jax.tree.leaves(args))):
         raise TypeError("JAX cannot trace a SciPy sparse matrix in `args`. Pass it to `Linear`.")

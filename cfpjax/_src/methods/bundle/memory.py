@@ -14,7 +14,7 @@ from cfpjax._src.methods.certificate import Evidence, examine
 from cfpjax._src.problem.problem import Problem
 
 FEW = 3
-"""Up to this many cuts are kept in order of age and projected onto in closed form. More form a ring."""
+"""Up to this many cuts are kept in order and projected onto in closed form. More form a ring."""
 
 
 class Cuts(NamedTuple):
@@ -102,5 +102,5 @@ def project_exactly(
     projected = project_origin(Polyhedron(cuts.normals, lower, -cuts.excess, noise))
     weights = jnp.zeros_like(noise).at[projected.rows].add(projected.weights)
     ray = jnp.where(projected.empty, weights, 0)
-    step = select(projected.solved, (weights, projected.point), (multipliers, shift))
-    return *step, *examine(problem, evidence._replace(noise=noise), ray)
+    multipliers, shift = select(projected.solved, (weights, projected.point), (multipliers, shift))
+    return multipliers, shift, *examine(problem, evidence._replace(noise=noise), ray)

@@ -72,7 +72,7 @@ def visit_block(
         shift = -(divide(values[row], length) + margin) * divide(gradient, length)
         return total + weight * jnp.where((values[row] > 0) & jnp.isfinite(shift).all(), shift, 0)
 
-    return lax.fori_loop(*span, visit, total) if block.size else total  # type: ignore[no-any-return]
+    return lax.fori_loop(*span, visit, total) if block.size else total
 
 
 def visit_group(
