@@ -82,3 +82,11 @@ def test_small_sharded_input_works_under_jit_and_set_mesh(axis_type):
         batches = [cfp.solve_batch(halfspaces, sharded, (A, 1.0), mesh=m) for m in (None, mesh)]
     np.testing.assert_allclose(inside.x, expected, atol=1e-6)
     assert max((np.asarray(batch.check().x) @ A.T).max() for batch in batches) <= 1 + 1e-6
+
+
+def test_keep_feasible_takes_sharded_parameters():
+    mesh = jax.make_mesh((4,), ("rows",))
+    params = jax.device_put(np.zeros(8), NamedSharding(mesh, P("rows")))
+    optimizer = cfp.keep_feasible(lambda x: x @ x - 2)
+    updates, _ = optimizer.update(params + 3, optimizer.init(params), params)
+    np.testing.assert_allclose(params + updates, 0.5, atol=1e-5)

@@ -123,10 +123,11 @@ def test_a_start_outside_a_domain_names_the_constraint(dtype):
 
 
 def test_too_fine_a_tolerance_stalls_and_points_to_float64():
-    solution = cfp.solve(cfp.Equal(lambda x: 3 * x - 1e6 - 0.01), np.zeros(2, "f4"))
+    # Neighbouring float32 numbers near a million are 1/16 apart.
+    solution = cfp.solve(cfp.Equal(lambda x: x[0] - x[1] - 0.01), np.full(2, 1e6, "f4"))
     assert solution.status == cfp.Status.STALLED
     assert "jax_enable_x64" in solution.message
-    np.testing.assert_allclose(solution.x, 1e6 / 3, rtol=1e-6)
+    np.testing.assert_allclose(solution.x, 1e6, rtol=1e-6)
 
 
 @pytest.mark.parametrize("method", [None, cfp.Bundle()], ids=type)

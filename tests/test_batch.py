@@ -62,3 +62,16 @@ def test_stop_first_ends_with_the_quickest_member():
 
 def test_an_empty_batch():
     assert cfp.solve_batch(paper, STARTS[:0]).check().x.shape == (0, 4)
+
+
+def test_float32_successes_survive_being_recomputed_in_float64():
+    A = np.random.default_rng(0).normal(size=(9, 4)).astype("f4")
+    b = A @ np.full(4, 5, "f4") + 0.1
+    solution = cfp.solve_batch(halfspaces, STARTS.astype("f4"), (A, b), method=cfp.Relaxed(0.5))
+    assert (np.asarray(solution.check().x, float) @ A.T - b).max() <= 1e-4
+
+
+def test_the_last_allowed_step_may_end_just_inside_the_tolerance():
+    options = {"method": cfp.Relaxed(0.5), "tol": 2.0**-14, "max_steps": 14}
+    solution = cfp.solve(halfspaces, np.array([2], "f4"), (np.eye(1), 1.0), **options).check()
+    assert solution.violation == 2.0**-14

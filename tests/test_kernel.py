@@ -30,9 +30,8 @@ SMALL = {
     "many rows": lambda x, _: (
         jax.nn.softplus(jnp.tile(x, 3) * WEIGHTS[:, 0]) + jnp.pad(x[:2], 14) - 2
     ),
-    "shapes": lambda x, _: (
-        jnp.einsum("kij,j->ki", STACK, x[:5]).T.max(0) + x[np.array([3, 1, 7])] - 1
-    ),
+    "shapes": lambda x, _: jnp.einsum("kij,j->ki", STACK, x[:5]).T.max(0) + x[7:] - 1,
+    "indexed data": lambda x, k: jnp.asarray(WEIGHTS)[k + np.array([3, 1, 7])] @ x + 1,
     "elementary": lambda x, _: elementary(x),
     "control flow": control,
 }
@@ -62,3 +61,13 @@ def test_an_argument_that_the_compiler_drops_is_harmless(unused):
 
     assert cfp.solve(below, [3.0, 4.0], (unused,)).check().x.max() <= 1 + 1e-6
     assert cfp.solve_batch(below, np.full((3, 2), 9), (unused,)).check().x.max() <= 1 + 1e-6
+
+
+def test_a_loop_in_a_projector_ends_for_each_member_at_its_own_time():
+    def clip_by_halving(x):
+        excess = jax.lax.while_loop(lambda e: e.max() > 1, lambda e: e / 2, x)
+        return jnp.minimum(x, excess)
+
+    points = np.array([[0.75], [3.0], [100.0]])
+    halved = jax.vmap(lambda p: cfp.project(cfp.Projection(clip_by_halving), p).x)(points)
+    np.testing.assert_array_equal(halved, [[0.75], [0.75], [100 / 128]])

@@ -1,5 +1,6 @@
 """The public contract of `solve`: input, output, transformations and recompilation."""
 
+import dataclasses
 import pickle
 import subprocess
 import sys
@@ -201,6 +202,31 @@ def test_progress_shows_a_bar_for_both_entry_points(capfd):
     assert "7/7" in capfd.readouterr().err
 
 
+def test_progress_works_under_jit_and_vmap(capfd):
+    def run(x):
+        return cfp.solve(paper, x, method=cfp.Relaxed(), progress=True)
+
+    jax.jit(run)(PAPER_START).check()
+    jax.vmap(run)(np.outer(np.arange(3), PAPER_START)).check()
+    jax.effects_barrier()
+    shown = capfd.readouterr().err
+    assert "121step" in shown and "3/3" in shown
+
+
+def test_a_callable_object_that_holds_arrays_is_cached_by_identity():
+    @dataclasses.dataclass(frozen=True)
+    class Below:
+        bound: np.ndarray
+
+        def __call__(self, x):
+            return x - self.bound
+
+    for bound in (1.0, -4.0):
+        below = Below(np.full(2, bound))
+        for constraint in (below, below.__call__):
+            assert cfp.solve(constraint, [3, 4]).check().x.max() <= bound + 1e-6
+
+
 def test_import_changes_no_setting_and_float32_works_without_x64():
     script = """
 import jax
@@ -215,13 +241,14 @@ assert solution.x.dtype == "float32" and solution.x @ solution.x <= 1.0001
 
 def test_auto_hands_an_ill_conditioned_problem_to_working_set():
     rng = np.random.default_rng(0)
-    A = rng.normal(size=(120, 30)) * np.logspace(0, -6, 30)
-    args = A, A @ (rng.normal(size=30) * np.logspace(0, 6, 30)) + 1e-5
-    solution = cfp.solve(halfspaces, np.zeros(30), args, max_steps=250, history=True).check()
+    rotation = np.linalg.qr(rng.normal(size=(80, 80)))[0]
+    A = (rng.normal(size=(200, 80)) * np.logspace(0, -6, 80)) @ rotation
+    args = A, A @ (rotation.T @ (rng.normal(size=80) * np.logspace(0, 6, 80))) + 1e-5
+    solution = cfp.solve(halfspaces, np.zeros(80), args, max_steps=250, history=True).check()
     assert (A @ solution.x - args[1]).max() <= default_tol("float64")
-    assert solution.history.violation[solution.steps - 1] > 1e-3
+    assert solution.history.step_size[np.array([0, solution.steps - 1])].tolist() == [1.3, 1]
     assert not np.isnan(solution.history.violation[: solution.steps + 1]).any()
     alone = cfp.solve(
-        halfspaces, np.zeros(30), args, method=cfp.Auto(memory_limit=0), max_steps=250
+        halfspaces, np.zeros(80), args, method=cfp.Auto(memory_limit=0), max_steps=250
     )
     assert alone.status == cfp.Status.MAX_STEPS

@@ -1,5 +1,6 @@
 """`keep_feasible`: an optax transformation that keeps parameters inside a convex set."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,13 +10,12 @@ from jax import Array, lax
 
 from cfpjax._src.engine.cache import prepare
 from cfpjax._src.engine.options import Options, limits
-from cfpjax._src.engine.spread import Result
+from cfpjax._src.engine.sharding import any_sharding
 from cfpjax._src.linalg.basics import select
 from cfpjax._src.nearest.haugazeau import Haugazeau
 from cfpjax._src.nearest.program import NearestProgram
 from cfpjax._src.node import PyTree, Scalar
-from cfpjax._src.problem.problem import Problem
-from cfpjax._src.solution import Status
+from cfpjax._src.solution import Solution, Status
 
 
 class KeepFeasibleState(NamedTuple):
@@ -51,44 +51,60 @@ def keep_feasible(
     """
     bounds = limits(tol, max_steps)
 
-    def nearest(point: PyTree, warm: Any, bounds: Array) -> tuple[Result, Problem, Any]:
-        method = Haugazeau(warm, polish=False)
-        program, inputs, traced = prepare(
-            NearestProgram, point, constraints, args, method, bounds, Options()
-        )
-        run = program.pipeline.transformable if traced else program.pipeline
-        return run(lax.stop_gradient(inputs)), program.unpack(inputs)[0], program.template.unknowns
-
-    def warm_of(result: Result) -> Any:
-        return None if result.extra is None else result.extra.warm
-
     def init(params: PyTree) -> KeepFeasibleState:
-        result, _, _ = nearest(params, None, limits(tol, 0))
-        solution = result.solution
-        return KeepFeasibleState(
-            solution.status, solution.violation, solution.steps, warm_of(result)
-        )
+        return _init(constraints, args, params, limits(tol, 0))
 
     def update(
         updates: PyTree, state: KeepFeasibleState, params: PyTree = None
     ) -> tuple[PyTree, KeepFeasibleState]:
         if params is None:
             raise ValueError("`keep_feasible` needs `params`: call `update(grads, state, params)`.")
-        result, problem, layout = nearest(optax.apply_updates(params, updates), state.warm, bounds)
-        solution = result.solution
-        projected = jax.tree.map(jnp.subtract, solution.x, params)
-        updates = select(solution.success & (solution.steps == 0), updates, projected)
-
-        # Adding the update rounds, so we judge the parameters that the caller will really have.
-        new, old = (
-            problem.evaluate(layout.ravel(each)).violation
-            for each in (optax.apply_updates(params, updates), params)
-        )
-        hold = (new > problem.tol) & (old <= new)
-        updates = select(hold, jax.tree.map(jnp.zeros_like, updates), updates)
-        missed = solution.success & (new > problem.tol)
-        status = jnp.where(missed, jnp.int32(Status.STALLED), solution.status)
-        warm = select(solution.success, warm_of(result), state.warm)
-        return updates, KeepFeasibleState(status, jnp.where(hold, old, new), solution.steps, warm)
+        return _update(constraints, args, params, updates, state.warm, bounds)
 
     return optax.GradientTransformation(init, update)
+
+
+@any_sharding
+def _init(constraints: PyTree, args: Any, params: PyTree, bounds: Array) -> KeepFeasibleState:
+    solution, warm, _ = _nearest(constraints, args, params, None, bounds)
+    return KeepFeasibleState(solution.status, solution.violation, solution.steps, warm)
+
+
+@any_sharding
+def _update(
+    constraints: PyTree, args: Any, params: PyTree, updates: PyTree, warm: Any, bounds: Array
+) -> tuple[PyTree, KeepFeasibleState]:
+    wanted = optax.apply_updates(params, updates)
+    solution, warmer, excess = _nearest(constraints, args, wanted, warm, bounds)
+    projected = jax.tree.map(jnp.subtract, solution.x, params)
+    updates = select(solution.success & (solution.steps == 0), updates, projected)
+
+    # Adding the update rounds, so we judge the parameters that the caller will really have.
+    (new, missed), (old, _) = excess(optax.apply_updates(params, updates)), excess(params)
+    hold = missed & (old <= new)
+    updates = select(hold, jax.tree.map(jnp.zeros_like, updates), updates)
+    return updates, KeepFeasibleState(
+        status=jnp.where(solution.success & missed, jnp.int32(Status.STALLED), solution.status),
+        violation=jnp.where(hold, old, new),
+        steps=solution.steps,
+        warm=select(solution.success, warmer, warm),
+    )
+
+
+def _nearest(
+    constraints: PyTree, args: Any, point: PyTree, warm: Any, bounds: Array
+) -> tuple[Solution, Any, Callable[[PyTree], tuple[Array, Array]]]:
+    """The projection, the next warm start, and `params -> (violation, violation > tol)`."""
+    method = Haugazeau(warm, polish=False)
+    program, inputs, traced = prepare(
+        NearestProgram, point, constraints, args, method, bounds, Options()
+    )
+    run = program.pipeline.transformable if traced else program.pipeline
+    solution, extra = run(lax.stop_gradient(inputs))
+
+    def excess(params: PyTree) -> tuple[Array, Array]:
+        problem = program.unpack(inputs)[0]
+        violation = problem.evaluate(program.template.unknowns.ravel(params)).violation
+        return violation, violation > problem.tol
+
+    return solution, None if extra is None else extra.warm, excess

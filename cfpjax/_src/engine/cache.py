@@ -3,6 +3,7 @@
 import collections
 import functools
 import threading
+import types
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
@@ -11,10 +12,12 @@ from jax import Array
 
 from cfpjax._src.engine.options import Options
 from cfpjax._src.engine.program import Program
+from cfpjax._src.engine.sharding import require_automatic
 from cfpjax._src.node import PyTree, is_traced
 from cfpjax._src.problem.layout import ARRAYS, NUMBERS, lists_to_arrays
 
 _MOST_PROGRAMS = 64
+_BY_EQUALITY = (str, types.MethodType, types.BuiltinMethodType)
 
 P = TypeVar("P", bound=Program)
 _programs: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
@@ -45,7 +48,7 @@ def prepare(
         _, traced, is_array = _classify(tuple(map(type, leaves)))
     inputs = [leaf for leaf, flag in zip(leaves, is_array, strict=True) if flag]
     parts = [
-        jax.typeof(leaf) if flag else leaf if leaf.__hash__ else id(leaf)
+        jax.typeof(leaf) if flag else _identity(leaf)
         for leaf, flag in zip(leaves, is_array, strict=True)
     ]
     context = jax.config.jax_enable_x64, jax.sharding.get_abstract_mesh()  # type: ignore[attr-defined]
@@ -55,6 +58,7 @@ def prepare(
         if program is not None:
             _programs[key] = program
     if program is None or not program.template.captures.unchanged():
+        require_automatic(inputs)
         triples = zip(leaves, parts, is_array, strict=True)
         specs = [_spec(part) if flag else leaf for leaf, part, flag in triples]
         program = kind(jax.tree.unflatten(treedef, specs), options)
@@ -78,6 +82,14 @@ def _classify(kinds: tuple[type, ...]) -> tuple[bool, bool, tuple[bool, ...]]:
         any(issubclass(kind, jax.core.Tracer) for kind in kinds),
         tuple(issubclass(kind, ARRAYS) for kind in kinds),
     )
+
+
+def _identity(leaf: Any) -> Hashable:
+    """A cached program keeps its leaves alive, so their addresses are not reused.
+
+    Strings and bound methods are made afresh at each mention, so those go by equality.
+    """
+    return leaf if isinstance(leaf, _BY_EQUALITY) else id(leaf)
 
 
 def _spec(aval: Any) -> jax.ShapeDtypeStruct:

@@ -14,6 +14,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
+from cfpjax._src.engine import loop
+
 _ELEMENTWISE = frozenset(
     "add add_any and clamp div eq ge gt le lt max min mul ne or pow rem select_n sub xor".split()  # noqa: SIM905
 )
@@ -25,14 +27,13 @@ def map_in_lanes(closed: Any, shared: Sequence[Array], groups: Sequence[Array]) 
 
     def run(own: Sequence[Array]) -> list[Array]:
         inputs = [*shared, *(jnp.moveaxis(each, 0, -1) for each in own)]
-        # The solver's own loop ignores the passes after a member ends, so it needs no mask.
-        pairs = zip(_evaluate(closed, inputs, lanes, masked=False), closed.out_avals, strict=True)
+        pairs = zip(_evaluate(closed, inputs, lanes), closed.out_avals, strict=True)
         return [jnp.moveaxis(_widen(each, aval.ndim, lanes), -1, 0) for each, aval in pairs]
 
     return lax.map(run, groups)
 
 
-def _evaluate(closed: Any, inputs: Sequence[Array], lanes: int, masked: bool = True) -> list[Array]:
+def _evaluate(closed: Any, inputs: Sequence[Array], lanes: int) -> list[Array]:
     """An input with one axis more than the jaxpr expects is batched."""
     jaxpr = closed.jaxpr
     values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*closed.consts, *inputs), strict=True))
@@ -41,11 +42,7 @@ def _evaluate(closed: Any, inputs: Sequence[Array], lanes: int, masked: bool = T
         return variable.val if isinstance(variable, core.Literal) else values[variable]
 
     for equation in jaxpr.eqns:
-        operands = [read(each) for each in equation.invars]
-        if equation.primitive.name == "while":
-            results: Sequence[Array] = _while(equation, operands, lanes, masked)
-        else:
-            results = _apply(equation, operands, lanes)
+        results = _apply(equation, [read(each) for each in equation.invars], lanes)
         values.update(zip(equation.outvars, results, strict=True))
     return [read(each) for each in jaxpr.outvars]
 
@@ -64,6 +61,8 @@ def _apply(equation: Any, inputs: list[Array], lanes: int) -> Sequence[Array]:
     if name in ("jit", "custom_jvp_call", "custom_vmap_call"):
         inner = params.get("jaxpr") or params.get("call_jaxpr") or params["call"]
         return _evaluate(inner, inputs, lanes)
+    if name == "while":
+        return _while(equation, inputs, lanes)
     if not any(batched):
         return _bind(equation, *inputs)
     if name == "cond":
@@ -109,9 +108,9 @@ def _widen_all(values: Sequence[Array], equation: Any, lanes: int) -> list[Array
     return [_widen(lax.convert_element_type(v, o.aval.dtype), o.aval.ndim, lanes) for v, o in pairs]
 
 
-def _while(equation: Any, inputs: list[Array], lanes: int, masked: bool) -> list[Array]:
-    """Loop until every member is done. If `masked`, a member that is done keeps its state."""
-    params = equation.params
+def _while(equation: Any, inputs: list[Array], lanes: int) -> list[Array]:
+    """Loop until every member is done. A member that is done keeps its state."""
+    params, masks_itself = equation.params, str(equation.source_info.name_stack) == loop.SCOPE
     first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
 
     def going(carry: list[Array]) -> Array:
@@ -122,7 +121,7 @@ def _while(equation: Any, inputs: list[Array], lanes: int, masked: bool) -> list
     def step(carry: list[Array]) -> list[Array]:
         results = _evaluate(params["body_jaxpr"], [*inputs[first:second], *carry], lanes)
         results = _widen_all(results, equation, lanes)
-        if not masked:
+        if masks_itself:
             return results
         pairs, mask = zip(results, carry, strict=True), going(carry)
         return [lax.select(jnp.broadcast_to(mask, old.shape), new, old) for new, old in pairs]

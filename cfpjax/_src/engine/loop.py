@@ -10,9 +10,12 @@ from jax import Array, lax
 
 from cfpjax._src.engine.detour import Detour, guarded_step
 from cfpjax._src.linalg.basics import epsilon, largest, select
-from cfpjax._src.methods.base import Finding, Move, Stage
+from cfpjax._src.methods.base import Finding, Method, Move, Stage
 from cfpjax._src.problem.problem import Point, Problem
 from cfpjax._src.solution import UNFINISHED, History, Solution, Status
+
+SCOPE = "cfpjax_loop"
+"""Names the loop in a jaxpr. It ignores the passes after a solve has ended, so needs no mask."""
 
 _RUNNING = -2
 _MOST_IDLE_STEPS = 40
@@ -44,7 +47,7 @@ class _State(NamedTuple):
     evaluations: Array
     best: _Best
     idle: Array
-    """Steps since the last improvement that moved `x` by no more than rounding."""
+    """Steps since the last improvement that barely moved `x`, or that were not needed."""
     milestone: Array
     deadline: Array
     history: History | None
@@ -74,11 +77,12 @@ def run(
         finding=Finding.nothing(problem) if stage.careful else None,
         restarts=zero if stage.careful else None,
     )
-    state = lax.while_loop(
-        lambda state: _count(state.status == _RUNNING, team) > 0,
-        lambda state: _iterate(stage, problem, state, max_steps, team),
-        state,
-    )
+    with jax.named_scope(SCOPE):
+        state = lax.while_loop(
+            lambda state: _count(state.status == _RUNNING, team) > 0,
+            lambda state: _iterate(stage, problem, state, max_steps, team),
+            state,
+        )
     return _conclude(problem, state), state.memory
 
 
@@ -93,7 +97,8 @@ def _iterate(stage: Stage, problem: Problem, state: _State, max_steps: Array, te
     point = problem.evaluate(state.x)
     scale = largest(state.x)
     margin = _margin(problem, scale, state.idle)
-    solved = (point.violation <= problem.tol) & method._accepts(problem, point, state.memory)
+    merit, improved, solved = _judge(method, problem, point, state, scale)
+    improved &= running
     if state.detour is None:
         move = method._step(problem, point, state.memory, margin)
         detour, usable = None, point.violation < jnp.inf
@@ -102,13 +107,11 @@ def _iterate(stage: Stage, problem: Problem, state: _State, max_steps: Array, te
             method, problem, point, state.memory, margin, state.detour, solved
         )
 
-    merit = jnp.where(
-        point.violation < jnp.inf, method._merit(problem, point, state.memory), jnp.inf
-    )
-    improved = running & (solved | (merit < state.best.merit))
     best = select(improved, _Best(state.x, point.violation, merit), state.best)
+    in_hand = (best.violation <= problem.tol) & (not method._optimizes)
     still = largest(move.x - state.x) <= 64 * epsilon(scale) * scale
-    idle = jnp.where(improved, 0, state.idle + (still & usable & jnp.logical_not(move.busy)))
+    wasted = (still & usable & jnp.logical_not(move.busy)) | in_hand
+    idle = jnp.where(improved, 0, state.idle + wasted)
 
     milestone, deadline = state.milestone, state.deadline
     if stage.patience is not None:
@@ -140,6 +143,7 @@ def _iterate(stage: Stage, problem: Problem, state: _State, max_steps: Array, te
     status = jnp.int32(_RUNNING)
     for holds, verdict in reversed(verdicts):
         status = jnp.where(holds, jnp.int32(verdict), status)
+    status = jnp.where(in_hand & (status != _RUNNING), jnp.int32(Status.FEASIBLE), status)
     status = jnp.where(running, status, state.status)
 
     going = status == _RUNNING
@@ -160,6 +164,28 @@ def _iterate(stage: Stage, problem: Problem, state: _State, max_steps: Array, te
         finding=finding,
         restarts=restarts,
     )
+
+
+def _judge(
+    method: Method, problem: Problem, point: Point, state: _State, scale: Array
+) -> tuple[Array, Array, Array]:
+    """The point's merit, whether it is the best so far, and whether the solve has succeeded.
+
+    A violation within rounding of `tol` might exceed it when the caller recomputes it. So from
+    such a point, unless it is the start, the solve goes on until it is clear or gains no more.
+    """
+    violation, tol = point.violation, problem.tol
+    merit = jnp.where(violation < jnp.inf, method._merit(problem, point, state.memory), jnp.inf)
+    passes = (violation <= tol) & method._accepts(problem, point, state.memory)
+    improved = passes | (merit < state.best.merit)
+    if method._optimizes:
+        return merit, improved, passes
+    clear = (violation <= tol - jnp.minimum(tol / 4, 100 * epsilon(tol) * scale)) | (
+        state.steps == 0
+    )
+    passed = state.best.violation <= tol
+    improved = jnp.where(passed, violation < state.best.violation, improved)
+    return merit, improved, passes & clear
 
 
 def _margin(problem: Problem, scale: Array, idle: Array) -> Array:

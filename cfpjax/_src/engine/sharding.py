@@ -2,10 +2,11 @@
 
 With explicit axes JAX wants to be told how each contraction over a sharded axis is laid out, and
 a user's constraint has many in its derivative. So the solve runs with the axes made automatic.
+Looking for such arrays is slow, so it is left until a call finds no cached program.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -15,8 +16,18 @@ Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
 
 
+class _ExplicitAxes(TypeError):
+    """Tells `any_sharding` to start again."""
+
+
 def automatic(mesh: Mesh) -> Mesh:
     return Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,) * len(mesh.axis_names))
+
+
+def require_automatic(leaves: Iterable[Any]) -> None:
+    ambient = jax.sharding.get_abstract_mesh()
+    if AxisType.Explicit in ambient.axis_types or any(map(_is_explicit, leaves)):
+        raise _ExplicitAxes("This call needs a mesh whose axes are `AxisType.Auto`.")
 
 
 def any_sharding(entry: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
@@ -24,14 +35,12 @@ def any_sharding(entry: Callable[Arguments, Returned]) -> Callable[Arguments, Re
 
     @functools.wraps(entry)
     def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
-        ambient = jax.sharding.get_abstract_mesh()
-        if ambient.empty and has_one_device():
+        try:
             return entry(*args, **kwargs)
-        leaves, structure = jax.tree.flatten((args, kwargs))
-        arrays = {index: leaf for index, leaf in enumerate(leaves) if _mesh_of(leaf) is not None}
-        mesh = next(map(_mesh_of, arrays.values()), ambient)
-        if AxisType.Explicit not in mesh.axis_types:
-            return entry(*args, **kwargs)
+        except _ExplicitAxes:
+            leaves, structure = jax.tree.flatten((args, kwargs))
+        arrays = {index: leaf for index, leaf in enumerate(leaves) if _is_explicit(leaf)}
+        mesh = next(map(_mesh_of, arrays.values()), jax.sharding.get_abstract_mesh())
 
         def call(arrays: dict[int, Any]) -> Returned:
             filled = [arrays.get(index, leaf) for index, leaf in enumerate(leaves)]
@@ -44,17 +53,12 @@ def any_sharding(entry: Callable[Arguments, Returned]) -> Callable[Arguments, Re
     return wrapped
 
 
-@functools.cache
-def has_one_device() -> bool:
-    return jax.device_count() == 1
+def _is_explicit(leaf: Any) -> bool:
+    return (
+        isinstance(leaf, jax.Array)
+        and AxisType.Explicit in jax.typeof(leaf).sharding.mesh.axis_types
+    )
 
 
-def _mesh_of(leaf: Any) -> Any:
-    """The mesh of an array that has explicit axes, or None."""
-    if (
-        not isinstance(leaf, jax.Array)
-        or AxisType.Explicit not in jax.typeof(leaf).sharding.mesh.axis_types
-    ):
-        return None
-    typed: Any = jax.typeof(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
-    return typed.sharding.mesh
+def _mesh_of(array: Any) -> Any:
+    return (jax.typeof(array) if isinstance(array, jax.core.Tracer) else array).sharding.mesh
