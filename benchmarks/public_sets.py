@@ -3,14 +3,15 @@
 Usage: python -m benchmarks.public_sets FOLDER [NAME ...]
 
 FOLDER holds `netlib/*.mps`, `netlib_infeasible/*.mps` and `sdplib/*.dat-s`. Every violation is
-recomputed with NumPy, and the exit code is 1 if any answer is wrong.
+recomputed with NumPy, and the exit code is 1 if any answer is wrong. HiGHS is timed beside cfpjax
+on the linear programs, by its own clock and without their objectives.
 """
 
 import argparse
 import re
 import sys
-import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ import numpy as np
 import scipy.sparse
 
 import cfpjax as cfp
+from benchmarks.timing import header, ms, once, row
 
 # SDPLIB 1.2's published optimal values (Borchers, 1999).
 OPTIMA = {
@@ -42,6 +44,7 @@ class Case(NamedTuple):
     size: int
     violation: Callable[[np.ndarray], float]
     feasible: bool
+    highs_seconds: float | None = None
 
 
 def linear_program(path: Path, feasible: bool) -> Case:
@@ -64,7 +67,10 @@ def linear_program(path: Path, feasible: bool) -> Case:
         return np.concatenate([low - A @ x, A @ x - high, left - x, x - right]).max()
 
     constraints = {"rows": cfp.Linear(A, low, high), "bounds": cfp.Box(left, right)}
-    return Case(path.stem, constraints, lp.num_col_, violation, feasible)
+    lp.col_cost_ = np.zeros(lp.num_col_)
+    highs.passModel(lp)
+    highs.run()
+    return Case(path.stem, constraints, lp.num_col_, violation, feasible, highs.getRunTime())
 
 
 def read_sdpa(path: Path) -> tuple[np.ndarray, list[np.ndarray]]:
@@ -77,8 +83,8 @@ def read_sdpa(path: Path) -> tuple[np.ndarray, list[np.ndarray]]:
     )
     stacks = [np.zeros((count + 1, abs(size), abs(size))) for size in sizes]
     for *indices, value in numbers[count:].reshape(-1, 5):
-        matrix, block, row, column = map(int, indices)
-        stacks[block - 1][matrix, [row - 1, column - 1], [column - 1, row - 1]] = value
+        matrix, block, i, j = map(int, indices)
+        stacks[block - 1][matrix, [i - 1, j - 1], [j - 1, i - 1]] = value
     return numbers[:count], stacks
 
 
@@ -119,20 +125,20 @@ def main() -> None:
     parser.add_argument("names", nargs="*", help="problems or subfolders; all by default")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    print("| Problem | Unknowns | Status | Steps | Violation | Radius | First call, s | Right |")
-    print("| --- | ---: | --- | ---: | ---: | ---: | ---: | --- |")
+    times = "First call, s", "Warm, ms", "HiGHS, ms"
+    header("Problem", "Unknowns", "Status", "Steps", "Violation", "Radius", *times, "Right")
     verdicts = []
     for case in cases(options.folder, options.names):
-        began = time.perf_counter()
-        solution = jax.block_until_ready(cfp.solve(case.constraints, np.zeros(case.size)))
-        seconds = time.perf_counter() - began
+        run = partial(cfp.solve, case.constraints, np.zeros(case.size))
+        (first, solution), (warm, _) = once(run), once(run)
         status, violation = cfp.Status(int(solution.status)), case.violation(np.asarray(solution.x))
         wanted = cfp.Status.FEASIBLE if case.feasible else cfp.Status.INFEASIBLE
         verdicts.append(status == wanted and (violation <= 1e-6) == case.feasible)
-        print(
-            f"| {case.name} | {case.size} | {status.name} | {solution.steps} | {violation:.1e} "
-            f"| {solution.radius:.1e} | {seconds:.1f} | {'yes' if verdicts[-1] else 'NO'} |",
-            flush=True,
+        row(
+            *(case.name, case.size, status.name, solution.steps),
+            *(f"{violation:.1e}", f"{solution.radius:.1e}", f"{first:.1f}", ms(warm)),
+            "" if case.highs_seconds is None else ms(case.highs_seconds),
+            "yes" if verdicts[-1] else "NO",
         )
     print(f"\n{sum(verdicts)} of {len(verdicts)} right")
     sys.exit(0 if verdicts and all(verdicts) else 1)
