@@ -30,9 +30,10 @@ _SUPPORTED = frozenset(
     """abs add add_any and argmax argmin broadcast_in_dim clamp concatenate cond
     convert_element_type copy cos custom_jvp_call custom_vmap_call div dynamic_slice
     dynamic_update_slice eq exp expm1 gather ge gt integer_pow iota is_finite jit le log log1p
-    logistic lt max min mul ne neg not or pad platform_index pow reduce_and reduce_max reduce_min
-    reduce_or reduce_sum rem reshape rev rsqrt select_n shift_right_logical sign sin slice split
-    sqrt square squeeze stack stop_gradient sub tanh tile transpose unstack while xor
+    logistic lt max min mul ne neg not one_minus_square or pad platform_index pow reduce_and
+    reduce_max reduce_min reduce_or reduce_sum rem reshape rev rsqrt select_n shift_right_logical
+    sign sin slice split sqrt square squeeze stack stop_gradient sub tanh tile transpose unstack
+    while xor
     """.split()  # noqa: SIM905
 )
 
