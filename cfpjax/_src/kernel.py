@@ -23,7 +23,6 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from cfpjax._src import jaxprs
 
 LARGEST_ARRAY = 1000
-_LIBRARY_SIZE = 4096  # From this many entries, XLA hands a sum to a library too.
 _TESTED = (0, 10) <= tuple(map(int, jaxlib.__version__.split(".")[:2])) <= (0, 12)
 _DTYPES = frozenset({"bool", "float32", "float64", "int32", "int64", "uint32"})
 _SUPPORTED = frozenset(
@@ -54,11 +53,6 @@ def _is_unsharded() -> bool:
     """Whether XLA cannot partition the function, which would put collectives inside it."""
     mesh = jax.sharding.get_abstract_mesh()
     return jax.device_count() == 1 or (not mesh.empty and mesh.are_all_axes_manual)
-
-
-def most_lanes(jaxpr: Any) -> int:
-    """How many copies of a small function fit in one native function, up to 32."""
-    return min(32, 1 << ((_LIBRARY_SIZE - 1) // max(jaxprs.array_sizes(jaxpr))).bit_length() - 1)
 
 
 def mark(function: Callable[..., Any]) -> Callable[..., Any]:

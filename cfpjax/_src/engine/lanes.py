@@ -6,6 +6,7 @@ between members one more, trailing, axis. It handles the operations in `kernel`'
 """
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,6 +17,17 @@ from jax.extend import core
 
 from cfpjax._src.engine import loop
 
+WIDTH = 64
+"""Members to a group. LLVM unrolls a shorter loop over them, and then does not vectorise it."""
+
+_LIBRARY_SIZE = 4096
+# From that many entries XLA hands a reduction to a library, which a native function cannot call.
+# It does not recognise these spellings. Like the plain ones, they keep a NaN.
+_REDUCERS: dict[str, tuple[float, Callable[[Array, Array], Array]]] = {
+    "reduce_sum": (0, lambda a, b: a - (-b)),
+    "reduce_max": (-math.inf, lambda a, b: lax.select((a > b) | (a != a), a, b)),
+    "reduce_min": (math.inf, lambda a, b: lax.select((a < b) | (a != a), a, b)),
+}
 _ELEMENTWISE = frozenset(
     "add add_any and clamp div eq ge gt le lt max min mul ne or pow rem select_n sub xor".split()  # noqa: SIM905
 )
@@ -81,6 +93,9 @@ def _apply(equation: Any, inputs: list[Array], lanes: int) -> Sequence[Array]:
         return [_concatenate(wide(), params["dimension"])]
     if name == "stack":
         return [_concatenate([jnp.expand_dims(v, params["axis"]) for v in wide()], params["axis"])]
+    if name in _REDUCERS and inputs[0].size >= _LIBRARY_SIZE and inputs[0].dtype.kind == "f":
+        start, reducer = _REDUCERS[name]
+        return [lax.reduce(inputs[0], inputs[0].dtype.type(start), reducer, params["axes"])]
     if name in _ELEMENTWISE:
         return _bind(equation, *(jnp.broadcast_to(value, shape) for value in wide()))
     in_axes = [-1 if flag else None for flag in batched]

@@ -97,7 +97,7 @@ def _start(
 
     def native(shared: Inputs, mapped: Inputs) -> Result:
         # A few members at a time fill the SIMD lanes, and wait only for each other.
-        width = min(kernel.most_lanes(traced.jaxpr), count)
+        width = min(lanes.WIDTH, count)
         run = kernel.mark(functools.partial(lanes.map_in_lanes, traced.jaxpr))
         outputs = run(shared, _group(mapped, -(-count // width), width))
         return _flatten(jax.tree.unflatten(jax.tree.structure(traced.out_info), outputs), count)

@@ -88,6 +88,13 @@ class Slabs(Block):
         return jnp.where(x < self.lower, self.lower, jnp.where(x > self.upper, self.upper, x))
 
 
+class Halfspaces(Slabs):
+    """`operator(x) <= 0`, which needs no choice of side."""
+
+    def evaluate(self, x: Array) -> tuple[Array, Pullback]:
+        return self.operator(x), self.operator.transposed
+
+
 class Curved(Block):
     """`lower <= function(x) <= upper` for a function that is not known to be affine."""
 

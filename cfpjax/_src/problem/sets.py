@@ -12,7 +12,7 @@ from jax import Array
 from cfpjax._src.linalg.operators import Dense, Identity, Operator, Sparse
 from cfpjax._src.linalg.sparse import SparseMatrix, from_sparse, is_sparse
 from cfpjax._src.node import Node, PyTree, check_number, is_traced
-from cfpjax._src.problem.blocks import Block, Curved, Projector, Slabs, Sphere
+from cfpjax._src.problem.blocks import Block, Curved, Halfspaces, Projector, Slabs, Sphere
 from cfpjax._src.problem.function import AffineFunction, Function
 from cfpjax._src.problem.layout import ARRAYS, Layout, lists_to_arrays
 
@@ -194,8 +194,9 @@ def _bounded(function: Function, lower: Array | None, upper: Array) -> Block:
     trace = function.trace
     if not trace.affine:
         return Curved(function, lower, upper)
+    kind = Halfspaces if lower is None else Slabs
     lower = jnp.full_like(upper, -jnp.inf) if lower is None else lower
-    return Slabs(AffineFunction(function), lower, upper, trace.outputs.like, trace.cost)
+    return kind(AffineFunction(function), lower, upper, trace.outputs.like, trace.cost)
 
 
 def _as_array(value: Any) -> Any:
