@@ -1,9 +1,11 @@
-"""What can be read off a traced function. Every answer errs on the safe side."""
+"""Reading and rewriting a traced function. Every answer errs on the safe side."""
 
+import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import jax
 from jax.extend import core
 
 # Linear in all their floating-point inputs together.
@@ -59,6 +61,25 @@ def cost(jaxpr: Any) -> int:
             touched *= 10 * equation.invars[0].aval.shape[-1]
         total += touched
     return total
+
+
+def replace_products(jaxpr: Any, rule: Callable[..., Callable[..., Any] | None]) -> Any:
+    """Replace each `dot_general` for which `rule(a, b, dimensions, dtype)` gives a function."""
+
+    def rewrite(equation: Any) -> Any:
+        name, params = equation.primitive.name, equation.params
+        avals, run = [each.aval for each in equation.invars], None
+        if name == "dot_general":
+            run = rule(*avals, params["dimension_numbers"], equation.outvars[0].aval.dtype)
+        elif name == "jit" and "dot_general" in primitives(params["jaxpr"]):
+            inner = replace_products(params["jaxpr"].jaxpr, rule)
+            run = functools.partial(jax.core.eval_jaxpr, inner, params["jaxpr"].consts)
+        if run is None:
+            return equation
+        (call,) = jax.make_jaxpr(jax.jit(run))(*avals).eqns
+        return call.replace(invars=equation.invars, outvars=equation.outvars)
+
+    return jaxpr.replace(eqns=[rewrite(equation) for equation in jaxpr.eqns])
 
 
 def is_affine(jaxpr: Any, varying: Sequence[bool]) -> bool:

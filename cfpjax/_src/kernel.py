@@ -37,28 +37,34 @@ _SUPPORTED = frozenset(
 )
 
 
+def is_available() -> bool:
+    """Whether the attribute is safe here. A partitioned function would hold collectives."""
+    mesh = jax.sharding.get_abstract_mesh()
+    return _TESTED and (jax.device_count() == 1 or (not mesh.empty and mesh.are_all_axes_manual))
+
+
 def is_small(jaxpr: Any) -> bool:
     """Whether a traced function can become one native function."""
     sizes = jaxprs.array_sizes(jaxpr)
     return (
-        _TESTED
-        and _is_unsharded()
+        is_available()
         and 0 < min(sizes) <= max(sizes) <= LARGEST_ARRAY
         and jaxprs.primitives(jaxpr) <= _SUPPORTED
         and jaxprs.dtypes(jaxpr) <= _DTYPES
     )
 
 
-def _is_unsharded() -> bool:
-    """Whether XLA cannot partition the function, which would put collectives inside it."""
-    mesh = jax.sharding.get_abstract_mesh()
-    return jax.device_count() == 1 or (not mesh.empty and mesh.are_all_axes_manual)
+def mark_as_is(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Mark a function that is sure to use each argument. The result must not be vmapped."""
+    jitted = jax.jit(function)
+    return lambda *args: set_xla_metadata(
+        jitted(*args), xla_cpu_small_call="true", inlineable="false"
+    )
 
 
 def mark(function: Callable[..., Any]) -> Callable[..., Any]:
     """Mark a function whose every step `is_small`. The result must not be vmapped."""
 
-    @jax.jit
     def tied(*args: Any) -> Any:
         # jaxlib 0.10 aborts if XLA optimises away the last use of a marked function's argument.
         # So each argument depends on all of them, by a condition that XLA cannot see is false.
@@ -66,9 +72,23 @@ def mark(function: Callable[..., Any]) -> Callable[..., Any]:
         never = total > total + 1
         return function(*jax.tree.map(lambda x: jnp.where(never, jnp.zeros_like(x), x), args))
 
-    return lambda *args: set_xla_metadata(
-        tied(*args), xla_cpu_small_call="true", inlineable="false"
-    )
+    return mark_as_is(tied)
+
+
+def on_cpu(native: Callable[..., Any], otherwise: Callable[..., Any]) -> Callable[..., Any]:
+    """`native` on a CPU, and the equivalent `otherwise` on other devices and under `vmap`."""
+
+    @jax.custom_batching.custom_vmap
+    def call(*args: Any) -> Any:
+        return lax.platform_dependent(*args, cpu=native, default=otherwise)
+
+    @call.def_vmap
+    def _(members: int, batched: Any, *args: Any) -> tuple[Any, Any]:
+        axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
+        result = jax.vmap(otherwise, in_axes=axes)(*args)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return call
 
 
 def native_if_small(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -76,19 +96,10 @@ def native_if_small(function: Callable[..., Any]) -> Callable[..., Any]:
     jitted = jax.jit(function)
 
     def run(*args: Any) -> Any:
-        if not is_small(jitted.trace(*args).jaxpr):
-            return jitted(*args)
-        return lax.platform_dependent(*args, cpu=mark(jitted), default=jitted)
+        small = is_small(jitted.trace(*args).jaxpr)
+        return (on_cpu(mark(jitted), otherwise=jitted) if small else jitted)(*args)
 
-    call = jax.custom_batching.custom_vmap(run)
-
-    @call.def_vmap
-    def _(members: int, batched: Any, *args: Any) -> tuple[Any, Any]:
-        axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
-        result = jax.vmap(jitted, in_axes=axes)(*args)
-        return result, jax.tree.map(lambda _: True, result)
-
-    return call
+    return run
 
 
 def is_small_product(a: tuple[int, ...], b: tuple[int, ...], dimensions: Any) -> bool:
@@ -112,24 +123,9 @@ def summed_product(a: Array, b: Array, dimensions: Any, dtype: Any) -> Array:
 def without_small_products(jaxpr: Any) -> Any:
     """Rewrite the small matrix products of a user's jaxpr as sums."""
 
-    def rewrite(equation: Any) -> Any:
-        run: Callable[..., Any]
-        if equation.primitive.name == "jit":
-            inner = equation.params["jaxpr"]
-            if "dot_general" not in jaxprs.primitives(inner):
-                return equation
-            run = functools.partial(
-                jax.core.eval_jaxpr, without_small_products(inner.jaxpr), inner.consts
-            )
-        elif equation.primitive.name == "dot_general":
-            dimensions, dtype = equation.params["dimension_numbers"], equation.outvars[0].aval.dtype
-            a, b = (each.aval.shape for each in equation.invars)
-            if dtype.kind != "f" or not is_small_product(a, b, dimensions):
-                return equation
-            run = functools.partial(summed_product, dimensions=dimensions, dtype=dtype)
-        else:
-            return equation
-        (call,) = jax.make_jaxpr(jax.jit(run))(*(each.aval for each in equation.invars)).eqns
-        return call.replace(invars=equation.invars, outvars=equation.outvars)
+    def replace(a: Any, b: Any, dimensions: Any, dtype: Any) -> Callable[..., Array] | None:
+        if dtype.kind != "f" or not is_small_product(a.shape, b.shape, dimensions):
+            return None
+        return functools.partial(summed_product, dimensions=dimensions, dtype=dtype)
 
-    return jaxpr.replace(eqns=[rewrite(equation) for equation in jaxpr.eqns])
+    return jaxprs.replace_products(jaxpr, replace)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from cfpjax._src.linalg.basics import divide, dot, norm
+from cfpjax._src.linalg.row_sums import row_sum
 from cfpjax._src.linalg.sparse import SparseMatrix
 
 
@@ -32,6 +33,10 @@ class Operator(ABC):
     def times(self, x: Array) -> Array:
         """`A @ x`, without the offset."""
         return self(x)
+
+    def row_sum(self, y: Array) -> Array:
+        """`A.T @ y` for a `y` that may be mostly zero. It need not be differentiable."""
+        return self.transposed(y)
 
     def row_value(self, row: Array, x: Array) -> Array:
         """One entry of the map's value. A stored matrix pays for that row alone."""
@@ -75,6 +80,9 @@ class Dense(Operator):
 
     def transposed(self, y: Array) -> Array:
         return dot(y, self._matrix)
+
+    def row_sum(self, y: Array) -> Array:
+        return row_sum(y, self._matrix)
 
     def dense(self) -> Array:
         return self._matrix

@@ -75,7 +75,7 @@ class Slabs(Block):
 
     def evaluate(self, x: Array) -> tuple[Array, Pullback]:
         values, orient = _worse_side(self.operator(x), self.lower, self.upper)
-        return values, lambda weights: self.operator.transposed(orient(weights))
+        return values, lambda weights: self.operator.row_sum(orient(weights))
 
     def row_norms(self, x: Array, seed: Array | int) -> Array:
         return self.operator.row_norms()
@@ -92,7 +92,7 @@ class Halfspaces(Slabs):
     """`operator(x) <= 0`, which needs no choice of side."""
 
     def evaluate(self, x: Array) -> tuple[Array, Pullback]:
-        return self.operator(x), self.operator.transposed
+        return self.operator(x), self.operator.row_sum
 
 
 class Curved(Block):

@@ -10,6 +10,7 @@ from jax import Array
 from cfpjax._src import jaxprs, kernel
 from cfpjax._src.linalg.basics import divide, dot, noise, norm, plain_norm
 from cfpjax._src.linalg.operators import Operator
+from cfpjax._src.linalg.row_sums import with_row_sums
 from cfpjax._src.node import PyTree
 from cfpjax._src.problem.layout import ARRAYS, Layout, join
 
@@ -145,8 +146,10 @@ class Function:
             return jnp.full(rows, norm(self.vjp(x)[1](signs)) / rows**0.5)
         probes = _PROBES if rows + size <= 2**13 else _PROBES // 2
         signs = jnp.sign(noise(seed, (probes, size), x.dtype)) / probes**0.5
-        slopes = jax.vmap(lambda v: jax.jvp(self, (x,), (v,))[1])(signs)
-        return denoise(plain_norm(slopes, axis=0), probes)
+        # With the probes as columns, a matrix product need not repack the user's matrix.
+        axis = int(self.trace.cost >= 16 * (rows + size))
+        slope = jax.vmap(lambda v: jax.jvp(self, (x,), (v,))[1], axis, axis)
+        return denoise(plain_norm(slope(jnp.moveaxis(signs, 0, axis)), axis), probes)
 
 
 def denoise(norms: Array, probes: int) -> Array:
@@ -178,6 +181,9 @@ class AffineFunction(Operator):
 
     def transposed(self, y: Array) -> Array:
         return self._function.vjp(self._origin)[1](y)
+
+    def row_sum(self, y: Array) -> Array:
+        return with_row_sums(self._function.vjp(self._origin)[1], y)
 
     def dense(self) -> Array:
         return self._function.jacobian(self._origin)

@@ -25,6 +25,8 @@ class Cuts(NamedTuple):
     sources: Array | None
     """In a careful stage, the weights on the constraint values that make up each cut."""
     noise: Array | None
+    gram: Array | None = None
+    """In a ring, the products of the normals with each other."""
 
     def slot(self, age: Array) -> Array | int:
         """Where the cut of this age lies, while it is the newest."""
@@ -47,7 +49,15 @@ class Cuts(NamedTuple):
             old = lax.dynamic_update_index_in_dim(old, aggregate, 0, 0)
             return lax.dynamic_update_index_in_dim(old, entry, slot, 0)
 
-        return jax.tree.map(update, self, new)
+        cuts: Cuts = jax.tree.map(update, self._replace(gram=None), new)
+        if self.gram is None:
+            return cuts
+        gram, index = self.gram, jnp.arange(len(self.gram))
+        for changed, normal in ((0, cuts.normals[0]), (slot, new.normals)):
+            products, here = dot(cuts.normals, normal), index == changed
+            gram = jnp.where(here[None], products[:, None], gram)
+            gram = jnp.where(here[:, None], products[None], gram)
+        return cuts._replace(gram=gram)
 
     def forget(self, condition: Array) -> "Cuts":
         return jax.tree.map(lambda part: jnp.where(condition, 0, part), self)
@@ -75,10 +85,7 @@ def project(cuts: Cuts, slot: Array | int, margin: Array) -> tuple[Array, Array,
     normals, newest = cuts.normals, jnp.arange(len(cuts.excess)) == slot
     depth = cuts.excess[slot] + margin
     excess = jnp.where(newest, depth, cuts.excess) * divide(1, depth)
-    if len(normals) <= FEW:
-        multipliers = solve_few(normals, excess)
-    else:
-        multipliers = solve_gram(dot(normals, normals.T), excess)
+    multipliers = solve_few(normals, excess) if cuts.gram is None else solve_gram(cuts.gram, excess)
     multipliers *= divide(1, multipliers.sum())
     combined = dot(multipliers, normals)
     squared, gap = dot(combined, combined), dot(multipliers, excess)

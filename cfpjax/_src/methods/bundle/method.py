@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cfpjax._src.linalg.basics import divide, dot, epsilon, largest, norm, plain_norm, select
+from cfpjax._src.linalg.basics import divide, dot, epsilon, norm, plain_norm, select
 from cfpjax._src.methods.base import Finding, Method, Move, Stage, scalar
 from cfpjax._src.methods.bundle.memory import FEW, Cuts, project, project_exactly
 from cfpjax._src.methods.bundle.metric import SMALL, Metric, affords_matrix, dilate, rescale
@@ -79,6 +79,7 @@ class Bundle(Method):
                 excess=zeros,
                 sources=jnp.zeros((slots, shape.rows), x.dtype) if careful else None,
                 noise=zeros if careful else None,
+                gram=jnp.zeros((slots, slots), x.dtype) if slots > FEW else None,
             ),
             multipliers=zeros,
             scales=initial_scales(problem, x),
@@ -138,7 +139,7 @@ class Bundle(Method):
 def _cut(point: Point, scales: Array, metric: Metric, careful: bool) -> tuple[Cuts, Array]:
     """One cut for all the violated values, and the largest of their weighted violations."""
     distances = jnp.maximum(point.values, 0) * scales
-    farthest = largest(distances)
+    farthest = jnp.max(distances, initial=0)
     shares = distances * divide(1, farthest)
     gradient = metric.normal(point.gradient(shares * scales))
     inverse = divide(1, norm(gradient) if careful else plain_norm(gradient))

@@ -80,5 +80,7 @@ def dilate(metric: Metric, cuts: Cuts, previous: Array, newest: Array) -> tuple[
     normals = cuts.normals - jnp.outer(dot(cuts.normals, axis), pull)
     inverse = divide(1, plain_norm(normals))
     matrix = metric.matrix - jnp.outer(pull, dot(axis, metric.matrix))
-    cuts = cuts._replace(normals=normals * inverse[:, None], excess=cuts.excess * inverse)
+    normals *= inverse[:, None]
+    gram = None if cuts.gram is None else dot(normals, normals.T)
+    cuts = cuts._replace(normals=normals, excess=cuts.excess * inverse, gram=gram)
     return metric._replace(matrix=matrix), cuts
