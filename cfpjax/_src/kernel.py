@@ -22,7 +22,11 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 from cfpjax._src import jaxprs
 
-LARGEST_ARRAY = 1000
+LIBRARY_SIZE = 4096
+"""From this many entries XLA hands a reduction to a library, which a native function cannot call."""
+LARGEST_FOOTPRINT = 8000
+"""A solve that keeps more numbers alive is not worth tracing to see whether it is small."""
+_LARGEST_PRODUCT = 1000
 _TESTED = (0, 10) <= tuple(map(int, jaxlib.__version__.split(".")[:2])) <= (0, 12)
 _DTYPES = frozenset({"bool", "float32", "float64", "int32", "int64", "uint32"})
 _SUPPORTED = frozenset(
@@ -48,7 +52,7 @@ def is_small(jaxpr: Any) -> bool:
     sizes = jaxprs.array_sizes(jaxpr)
     return (
         is_available()
-        and 0 < min(sizes) <= max(sizes) <= LARGEST_ARRAY
+        and 0 < min(sizes) <= max(sizes) < LIBRARY_SIZE
         and jaxprs.primitives(jaxpr) <= _SUPPORTED
         and jaxprs.dtypes(jaxpr) <= _DTYPES
     )
@@ -105,7 +109,7 @@ def native_if_small(function: Callable[..., Any]) -> Callable[..., Any]:
 def is_small_product(a: tuple[int, ...], b: tuple[int, ...], dimensions: Any) -> bool:
     (_, contracted), (_, batch) = dimensions
     free = (size for axis, size in enumerate(b) if axis not in (*contracted, *batch))
-    return math.prod(a) * math.prod(free) <= LARGEST_ARRAY
+    return math.prod(a) * math.prod(free) <= _LARGEST_PRODUCT
 
 
 def summed_product(a: Array, b: Array, dimensions: Any, dtype: Any) -> Array:

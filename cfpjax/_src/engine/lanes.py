@@ -16,13 +16,12 @@ from jax import Array, lax
 from jax.extend import core
 
 from cfpjax._src.engine import loop
+from cfpjax._src.kernel import LIBRARY_SIZE
 
 WIDTH = 64
 """Members to a group. LLVM unrolls a shorter loop over them, and then does not vectorise it."""
 
-_LIBRARY_SIZE = 4096
-# From that many entries XLA hands a reduction to a library, which a native function cannot call.
-# It does not recognise these spellings. Like the plain ones, they keep a NaN.
+# Reductions that XLA does not recognise, and so leaves to no library. They too keep a NaN.
 _REDUCERS: dict[str, tuple[float, Callable[[Array, Array], Array]]] = {
     "reduce_sum": (0, lambda a, b: a - (-b)),
     "reduce_max": (-math.inf, lambda a, b: lax.select((a > b) | (a != a), a, b)),
@@ -93,7 +92,7 @@ def _apply(equation: Any, inputs: list[Array], lanes: int) -> Sequence[Array]:
         return [_concatenate(wide(), params["dimension"])]
     if name == "stack":
         return [_concatenate([jnp.expand_dims(v, params["axis"]) for v in wide()], params["axis"])]
-    if name in _REDUCERS and inputs[0].size >= _LIBRARY_SIZE and inputs[0].dtype.kind == "f":
+    if name in _REDUCERS and inputs[0].size >= LIBRARY_SIZE and inputs[0].dtype.kind == "f":
         start, reducer = _REDUCERS[name]
         return [lax.reduce(inputs[0], inputs[0].dtype.type(start), reducer, params["axes"])]
     if name in _ELEMENTWISE:

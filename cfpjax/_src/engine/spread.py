@@ -47,7 +47,7 @@ def alone(job: Job, team: Team, inputs: Inputs, previous: Result | None) -> Resu
     if previous is not None:
         unfinished = previous.solution.status == UNFINISHED
         return lax.cond(unfinished, lambda: job.run(inputs, previous, team), lambda: previous)
-    if job.footprint > 8 * kernel.LARGEST_ARRAY or team.report is not None:
+    if job.footprint > kernel.LARGEST_FOOTPRINT or team.report is not None:
         return job.run(inputs, None, team)
     return kernel.native_if_small(lambda inputs: job.run(inputs, None, team))(inputs)
 
@@ -110,7 +110,7 @@ def _start(
         return in_step(max(2**27 // job.footprint, 1), shared, mapped)
 
     on_cpu = one_by_one if job.careful else cached
-    if not job.careful and job.footprint <= 8 * kernel.LARGEST_ARRAY:
+    if not job.careful and job.footprint <= kernel.LARGEST_FOOTPRINT:
         one = [jax.ShapeDtypeStruct(each.shape[1:], each.dtype) for each in mapped]
         traced = single.trace(shared, one)
         on_cpu = native if kernel.is_small(traced.jaxpr) else on_cpu

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from cfpjax._src import jaxprs, kernel
 from cfpjax._src.linalg.basics import divide, dot, noise, norm, plain_norm
@@ -146,10 +146,13 @@ class Function:
             return jnp.full(rows, norm(self.vjp(x)[1](signs)) / rows**0.5)
         probes = _PROBES if rows + size <= 2**13 else _PROBES // 2
         signs = jnp.sign(noise(seed, (probes, size), x.dtype)) / probes**0.5
-        # With the probes as columns, a matrix product need not repack the user's matrix.
-        axis = int(self.trace.cost >= 16 * (rows + size))
-        slope = jax.vmap(lambda v: jax.jvp(self, (x,), (v,))[1], axis, axis)
-        return denoise(plain_norm(slope(jnp.moveaxis(signs, 0, axis)), axis), probes)
+        slope = jax.linearize(self, x)[1]
+        if self.trace.cost >= 16 * (rows + size) or rows + size <= 2**13:
+            # As columns, the probes share one pass over a matrix, which need not be repacked.
+            return denoise(plain_norm(jax.vmap(slope, 1, 1)(signs.T)), probes)
+        zeros = jnp.zeros(rows, x.dtype)
+        squares, _ = lax.scan(lambda total, v: (total + slope(v) ** 2, None), zeros, signs)
+        return denoise(jnp.sqrt(squares), probes)
 
 
 def denoise(norms: Array, probes: int) -> Array:
