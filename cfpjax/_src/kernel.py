@@ -23,7 +23,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from cfpjax._src import jaxprs
 
 LIBRARY_SIZE = 4096
-"""From this many entries XLA hands a reduction to a library, which a native function cannot call."""
+"""From this many entries XLA hands a reduction to a library, which native code cannot call."""
 LARGEST_FOOTPRINT = 8000
 """A solve that keeps more numbers alive is not worth tracing to see whether it is small."""
 _LARGEST_PRODUCT = 1000
@@ -60,23 +60,33 @@ def is_small(jaxpr: Any) -> bool:
 
 def mark_as_is(function: Callable[..., Any]) -> Callable[..., Any]:
     """Mark a function that is sure to use each argument. The result must not be vmapped."""
-    jitted = jax.jit(function)
-    return lambda *args: set_xla_metadata(
-        jitted(*args), xla_cpu_small_call="true", inlineable="false"
-    )
+    return functools.partial(_call, jax.jit(function), xla_cpu_small_call="true")
+
+
+def _call(jitted: Callable[..., Any], *args: Any, **attributes: str) -> Any:
+    # jaxlib 0.10 aborts if a marked function has an argument that it does not use. Without the
+    # barrier, XLA would move a constant argument into the function, and so leave it unused.
+    results = jitted(*lax.optimization_barrier(args))
+    return set_xla_metadata(results, inlineable="false", **attributes)
 
 
 def mark(function: Callable[..., Any]) -> Callable[..., Any]:
     """Mark a function whose every step `is_small`. The result must not be vmapped."""
 
     def tied(*args: Any) -> Any:
-        # jaxlib 0.10 aborts if XLA optimises away the last use of a marked function's argument.
-        # So each argument depends on all of them, by a condition that XLA cannot see is false.
+        # Each argument depends on all of them, by a condition that XLA cannot see is false.
         total = sum(jnp.ravel(each)[0].astype(jnp.float32) for each in jax.tree.leaves(args))
         never = total > total + 1
         return function(*jax.tree.map(lambda x: jnp.where(never, jnp.zeros_like(x), x), args))
 
     return mark_as_is(tied)
+
+
+def stored(value: Array) -> Array:
+    """Inside a marked function, keep a small float array from being fused into its users."""
+    if value.size >= LIBRARY_SIZE:  # XLA would split a large call between threads, and then fail.
+        return value
+    return -_call(jax.jit(lax.neg), value)
 
 
 def on_cpu(native: Callable[..., Any], otherwise: Callable[..., Any]) -> Callable[..., Any]:

@@ -12,8 +12,8 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from cfpjax._src import kernel
-from cfpjax._src.engine import lanes
 from cfpjax._src.engine.loop import Team
+from cfpjax._src.engine.refill import map_in_lanes
 from cfpjax._src.solution import UNFINISHED, Solution, Status
 
 Inputs = Sequence[Array]
@@ -96,11 +96,8 @@ def _start(
         return lax.map(lambda own: single(shared, own), mapped)
 
     def native(shared: Inputs, mapped: Inputs) -> Result:
-        # A few members at a time fill the SIMD lanes, and wait only for each other.
-        width = min(lanes.WIDTH, count)
-        run = kernel.mark(functools.partial(lanes.map_in_lanes, traced.jaxpr))
-        outputs = run(shared, _group(mapped, -(-count // width), width))
-        return _flatten(jax.tree.unflatten(jax.tree.structure(traced.out_info), outputs), count)
+        outputs = kernel.mark(functools.partial(map_in_lanes, traced.jaxpr))(shared, mapped)
+        return jax.tree.unflatten(jax.tree.structure(traced.out_info), outputs)
 
     def cached(shared: Inputs, mapped: Inputs) -> Result:
         # A group waits only for its own slowest member, and its state stays in the cache.
