@@ -171,3 +171,13 @@ def test_a_flipped_sign_is_solved_or_called_nonconvex(method):
         assert solution.status == cfp.Status.NONCONVEX
         assert "constraints[0]" in solution.message
         assert solution.radius == 0
+
+
+def test_rows_that_are_flat_far_inside_do_not_outweigh_the_others():
+    rng = np.random.default_rng(0)
+    A, start = rng.normal(size=(300, 50)), rng.uniform(-100, 100, 50)
+    for flat in (
+        lambda x: jax.nn.softplus(A @ x) - 2,
+        lambda x: 1e4 * (jax.nn.relu(A @ x) ** 2 - 1),
+    ):
+        assert cfp.solve(flat, start, method=cfp.Bundle()).check().steps < 100

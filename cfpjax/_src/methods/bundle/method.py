@@ -95,7 +95,7 @@ class Bundle(Method):
             cuts = cuts.moved(memory.x, x - memory.x)
             seen = review(problem, cuts.evidence(x), point.values)
             cuts = cuts.forget(seen.nonconvex)
-        scales = refreshed_scales(problem, x, memory.scales, age)
+        scales = refreshed_scales(problem, point, memory.scales, age)
         metric, cuts = rescale(memory.metric, cuts, point, scales, age)
 
         new, farthest = _cut(point, scales, metric, problem.careful)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cfpjax._src.problem.blocks import Block
-from cfpjax._src.problem.problem import Problem
+from cfpjax._src.problem.problem import Point, Problem
 
 _CHEAP = 256  # A Jacobian with this few entries is taken at every step.
 
@@ -16,18 +16,34 @@ def initial_scales(problem: Problem, x: Array) -> Array:
     )
 
 
-def refreshed_scales(problem: Problem, x: Array, scales: Array, age: Array) -> Array:
+def refreshed_scales(problem: Problem, point: Point, scales: Array, age: Array) -> Array:
     """The same for the curved rows, measured at ages 0, 16, 64 and then every 64 steps."""
     if not problem.shape.curved_rows:
         return scales
+    cheap = problem.shape.curved_rows * point.x.size <= _CHEAP
+
+    def refresh_block(block: Block, values: Array, old: Array) -> Array:
+        if block.affine or block.size == 0:
+            return old
+        new = _measure(block, point.x, age)
+        return new if cheap else _lasting(new, old, values, age)
 
     def refresh() -> Array:
-        pairs = zip(problem.blocks, problem.split(scales), strict=True)
-        return problem.join([old if b.affine else _measure(b, x, age) for b, old in pairs])
+        parts = map(refresh_block, problem.blocks, *map(problem.split, (point.values, scales)))
+        return problem.join(list(parts))
 
-    if problem.shape.curved_rows * x.size <= _CHEAP:
-        return refresh()
-    return lax.cond((age % 64 == 0) | (age == 16), refresh, lambda: scales)
+    return refresh() if cheap else lax.cond((age % 64 == 0) | (age == 16), refresh, lambda: scales)
+
+
+def _lasting(new: Array, old: Array, values: Array, age: Array) -> Array:
+    """Keep the scales of rows that are far inside from growing.
+
+    Such a row may be flat here and steep at its boundary, where it would outweigh all the others
+    until the next measurement. At first it is held to the scale of the most violated row.
+    """
+    distances = values * new
+    ceiling = jnp.where(age == 0, new[jnp.argmax(distances)], old)
+    return jnp.where(-distances > jnp.max(distances), jnp.minimum(new, ceiling), new)
 
 
 def _measure(block: Block, x: Array, seed: Array | int) -> Array:
