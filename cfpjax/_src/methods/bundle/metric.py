@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cfpjax._src.linalg.basics import divide, dot, noise, plain_norm
+from cfpjax._src.linalg.basics import divide, dot, noise, plain_norm, select
 from cfpjax._src.methods.bundle.memory import Cuts
 from cfpjax._src.problem.function import denoise
 from cfpjax._src.problem.problem import Point, Shape
@@ -56,19 +56,15 @@ def rescale(
     if metric.columns is None:
         return metric, cuts
 
-    def measure() -> Array:
+    def restart() -> tuple[Metric, Cuts]:
         signs = jnp.sign(noise(0, (_PROBES, scales.size), scales.dtype))
         norms = denoise(plain_norm(jax.vmap(point.gradient)(signs * scales[None]), axis=0), _PROBES)
         factors = jnp.where(norms > 0, jnp.minimum(divide(norms.max(), norms), 1e8), 1)
-        return jnp.where(factors.max() > _LEAST_SPREAD, factors, 1)
+        identity = None if metric.matrix is None else jnp.eye(len(norms), dtype=norms.dtype)
+        uneven = factors.max() > _LEAST_SPREAD
+        return select(uneven, Metric(factors, identity), metric), cuts.forget(uneven)
 
-    due = age == _SCALING_AGE
-    columns = lax.cond(due, measure, lambda: metric.columns)
-    restart = due & (columns != 1).any()
-    if metric.matrix is not None:
-        identity = jnp.eye(len(columns), dtype=columns.dtype)
-        metric = metric._replace(matrix=jnp.where(restart, identity, metric.matrix))
-    return metric._replace(columns=columns), cuts.forget(restart)
+    return lax.cond(age == _SCALING_AGE, restart, lambda: (metric, cuts))
 
 
 def dilate(metric: Metric, cuts: Cuts, previous: Array, newest: Array) -> tuple[Metric, Cuts]:
