@@ -125,19 +125,6 @@ def test_new_data_tolerance_and_gamma_do_not_recompile():
     assert len(jax.live_arrays()) <= before[2]
 
 
-def test_a_rebound_variable_is_noticed():
-    radius, settings = 3.0, {"shift": 0.0}
-
-    def constraint(x):
-        return jnp.abs(x - settings["shift"]) - radius
-
-    assert cfp.solve(constraint, 2.0).x == 2
-    radius = 1.0
-    assert abs(cfp.solve(constraint, 2.0).x) <= 1 + 1e-6
-    settings["shift"] = 9.0
-    assert abs(cfp.solve(constraint, 2.0).x - 9) <= 1 + 1e-6
-
-
 def test_captured_arrays_stay_out_of_the_compiled_program():
     A = np.random.default_rng(0).normal(size=(3000, 100))
     compiled, inputs, _ = cache.prepare(

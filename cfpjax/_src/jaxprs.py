@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 from jax.extend import core
 
 # Linear in all their floating-point inputs together.
@@ -18,6 +19,7 @@ _LINEAR = frozenset(
 # Linear in either input while the other is fixed.
 _BILINEAR = frozenset({"mul", "dot_general", "conv_general_dilated", "bcoo_dot_general"})
 _FACTORISATIONS = frozenset({"eigh", "svd", "cholesky", "lu", "qr"})
+_WITH_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:
@@ -61,6 +63,35 @@ def cost(jaxpr: Any) -> int:
             touched *= 10 * equation.invars[0].aval.shape[-1]
         total += touched
     return total
+
+
+def fingerprint(jaxpr: Any) -> list[Any]:
+    """Equal for two jaxprs only if they are one function of their inputs and constants."""
+    jaxpr, numbers = getattr(jaxpr, "jaxpr", jaxpr), dict[Any, int]()
+
+    def name(variable: Any) -> tuple[Any, Any]:
+        if isinstance(variable, core.Literal):
+            return variable.aval, np.asarray(variable.val).tobytes()
+        return variable.aval, numbers.setdefault(variable, len(numbers))
+
+    def parameter(value: Any) -> Any:
+        if isinstance(value, tuple | list):
+            return list(map(parameter, value))
+        if not hasattr(value, "eqns"):
+            return value
+        return object() if getattr(value, "consts", ()) else fingerprint(value)
+
+    def step(equation: Any) -> tuple[Any, ...]:
+        params = equation.params
+        # A derivative rule is a new object in each trace. The old one still fits the same function,
+        # unless that captured arrays: the rule would keep their old values.
+        if equation.primitive.name in _WITH_RULES and not params["num_consts"]:
+            params = {"call_jaxpr": params["call_jaxpr"]}
+        names = list(map(name, (*equation.invars, *equation.outvars)))
+        return equation.primitive, names, {key: parameter(each) for key, each in params.items()}
+
+    inputs = list(map(name, (*jaxpr.constvars, *jaxpr.invars)))
+    return [inputs, *map(step, jaxpr.eqns), list(map(name, jaxpr.outvars))]
 
 
 def replace_products(jaxpr: Any, rule: Callable[..., Callable[..., Any] | None]) -> Any:

@@ -61,12 +61,12 @@ def prepare(
         require_automatic(inputs)
         triples = zip(leaves, parts, is_array, strict=True)
         specs = [_spec(part) if flag else leaf for leaf, part, flag in triples]
-        program = kind(jax.tree.unflatten(treedef, specs), options)
-        if is_traced(program.template.captured):
-            traced = True  # A tracer must not outlive its trace in the cache.
-        else:
+        fresh = kind(jax.tree.unflatten(treedef, specs), options)
+        if is_traced(fresh.template.captured):
+            program, traced = fresh, True  # A tracer must not outlive its trace in the cache.
+        elif program is None or not program.template.update(fresh.template):
             with _lock:
-                _programs[key] = program
+                program = _programs[key] = fresh
                 if len(_programs) > _MOST_PROGRAMS:
                     _programs.popitem(last=False)
     inputs[program.count : program.count] = program.template.captured

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from cfpjax._src import jaxprs, kernel
@@ -59,8 +60,10 @@ class Trace:
 
         x = jax.ShapeDtypeStruct((unknowns.size,), unknowns.dtype)
         closed = jax.make_jaxpr(flat)(x, *data)
-        self.captured = list(closed.consts)
-        self.jaxpr = kernel.without_small_products(closed.jaxpr)
+        # While JAX's own wrapper of a NumPy array lives, JAX misses changes to that array.
+        self.captured = [np.asarray(c) if isinstance(c, np.ndarray) else c for c in closed.consts]
+        self.fingerprint = jaxprs.fingerprint(closed.jaxpr), outputs[0].treedef, outputs[0].leaves
+        self.jaxpr = kernel.without_small_products(closed.replace(consts=self.captured).jaxpr)
         self.unknowns, self.outputs = unknowns, outputs[0]
         self.affine = jaxprs.is_affine(self.jaxpr, [True] + [False] * len(data))
         self.cost = jaxprs.cost(self.jaxpr)

@@ -38,13 +38,14 @@ class Template:
         paths, structure = jax.tree.flatten_with_path(constraints, is_leaf=_is_constraint)
         self._labels = [label + jax.tree_util.keystr(path) for path, _ in paths]
         sets = [_as_set(item, label) for (_, item), label in zip(paths, self._labels, strict=True)]
+        self.captures = Captures([*(item._function() for item in sets), *self._leaves])
         self._traces = {
             index: Trace(self._caller(index), self.unknowns, data, self._labels[index])
             for index, item in enumerate(sets)
             if item._function() is not None
         }
         self.captured = [array for trace in self._traces.values() for array in trace.captured]
-        self.captures = Captures([*(item._function() for item in sets), *self._leaves])
+        self.captures.forget_changed()
 
         def inspect(inputs: Sequence[Array]) -> None:
             problem = self.problem(inputs, jnp.zeros(()))
@@ -52,6 +53,14 @@ class Template:
             self.values, self.shape = Layout(like, self.unknowns.dtype), problem.shape
 
         jax.eval_shape(inspect, [*jax.tree.leaves(x0), *data, *self.captured])
+
+    def update(self, newer: "Template") -> bool:
+        """Take the captured arrays of a newer trace of this input, if nothing else differs."""
+        pairs = zip(self._traces.values(), newer._traces.values(), strict=True)
+        if any(old.fingerprint != new.fingerprint for old, new in pairs):
+            return False
+        self._traces, self.captured, self.captures = newer._traces, newer.captured, newer.captures
+        return True
 
     def problem(self, inputs: Sequence[Array], tol: Array) -> Problem:
         count = len(self.unknowns.leaves)

@@ -1,0 +1,187 @@
+"""A function that reads changing data from its surroundings is never solved with the old data."""
+
+import functools
+import types
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import cfpjax as cfp
+from cfpjax._src.engine import cache
+
+START = np.full(2, 2.0)
+
+
+def rebound_number():
+    bound = 3.0
+
+    def lower():
+        nonlocal bound
+        bound = 1.0
+
+    return lambda x: x - bound, lower
+
+
+def integer_in_a_dict():
+    settings = {"bound": 3}
+    return lambda x: x - settings["bound"], lambda: settings.update(bound=1)
+
+
+def integer_attribute():
+    settings = types.SimpleNamespace(bound=3)
+    return lambda x: x - settings.bound, lambda: setattr(settings, "bound", 1)
+
+
+def attribute_in_a_slot():
+    class Settings:
+        __slots__ = ("bound", "unset")
+
+    settings = Settings()
+    settings.bound = 3
+    return lambda x: x - settings.bound, lambda: setattr(settings, "bound", 1)
+
+
+def list_that_grows():
+    bounds = [3.0]
+    return lambda x: [x - bound for bound in bounds], lambda: bounds.append(1.0)
+
+
+def attribute_of_a_module():
+    settings = types.ModuleType("settings")
+    settings.bound = 3
+    return lambda x: x - settings.bound, lambda: setattr(settings, "bound", 1)
+
+
+def inherited_attribute_behind_a_property():
+    class Base:
+        limit = 3
+
+    class Model(Base):
+        @property
+        def bound(self):
+            return self.limit
+
+        def excess(self, x):
+            return x - self.bound
+
+    return Model().excess, lambda: setattr(Base, "limit", 1)
+
+
+def array_used_whole():
+    bound = np.full(2, 3.0)
+    return lambda x: x - bound, lambda: bound.fill(1)
+
+
+def entry_of_an_array_in_a_tuple():
+    data = (np.full((4, 4), 3.0).T[::2],)
+    return lambda x: x - data[0][1, 2], lambda: data[0].put(6, 1)
+
+
+def array_as_a_default():
+    bound = np.full(2, 3.0)
+    return lambda x, bound=bound: x - bound.mean(), lambda: bound.fill(1)
+
+
+def array_in_a_partial():
+    bound = np.full(2, 3.0)
+    return functools.partial(lambda x, b: x - 1 * b, b=bound), lambda: bound.fill(1)
+
+
+def large_array():
+    bound = np.full(3_000_000, 3.0)
+    return lambda x: x - bound.max(), lambda: bound.fill(1)
+
+
+def callable_object():
+    bound = np.full(2, 3.0)
+
+    class Below:
+        def __call__(self, x):
+            return x - 1 * bound
+
+    return Below(), lambda: bound.fill(1)
+
+
+def array_in_a_derivative_rule():
+    data = [np.full(2, 3.0)]
+
+    @jax.custom_vjp
+    def below(x):
+        return x - data[0]
+
+    below.defvjp(lambda x: (x - data[0], None), lambda _, weights: (weights,))
+    return lambda x: below(x), lambda: data.insert(0, np.ones(2))
+
+
+def array_in_an_inner_jit():
+    data = [np.full(2, 3.0)]
+    return lambda x: jax.jit(lambda y: y - data[0])(x), lambda: data.insert(0, np.ones(2))
+
+
+@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize(
+    "case",
+    [
+        rebound_number,
+        integer_in_a_dict,
+        integer_attribute,
+        attribute_in_a_slot,
+        list_that_grows,
+        attribute_of_a_module,
+        inherited_attribute_behind_a_property,
+        array_used_whole,
+        entry_of_an_array_in_a_tuple,
+        array_as_a_default,
+        array_in_a_partial,
+        large_array,
+        callable_object,
+        array_in_a_derivative_rule,
+        array_in_an_inner_jit,
+    ],
+)
+def test_a_bound_that_falls_from_three_to_one_is_noticed(case, x64):
+    constraint, lower = case()
+    with jax.enable_x64(x64):
+        assert cfp.solve(constraint, START, method=cfp.Relaxed()).check().steps == 0
+        lower()
+        x = cfp.solve(constraint, START, method=cfp.Relaxed()).check().x
+    np.testing.assert_allclose(x, 1, atol=1e-4)
+
+
+def test_new_captured_arrays_and_unrelated_state_keep_the_compiled_program():
+    class Tracker:
+        def near(self, x):
+            return jax.nn.softplus(jnp.sum((x - self.target) ** 2)) - 1
+
+    tracker, programs = Tracker(), set()
+    for step in range(4):
+        tracker.step, tracker.target = step, np.full(2, 5.0 * step)
+        x = np.asarray(cfp.solve(tracker.near, START).check().x)
+        assert np.logaddexp(0, ((x - 5 * step) ** 2).sum()) <= 1 + 1e-6
+        programs.add(next(reversed(cache._programs.values())))
+    assert len(programs) == 1
+
+
+def test_a_new_structure_of_the_values_is_noticed():
+    names = ["old"]
+
+    def constraint(x):
+        return {names[0]: x}
+
+    cfp.solve(constraint, START, method=cfp.Relaxed())
+    names[0] = "new"
+    assert list(cfp.solve(constraint, START, method=cfp.Relaxed()).conflict) == ["new"]
+
+
+def test_state_that_a_function_keeps_for_itself_causes_no_new_trace():
+    calls = {"count": 0}
+
+    def constraint(x):
+        calls["count"] += 1
+        return x
+
+    for _ in range(3):
+        constraint(cfp.solve(constraint, START, method=cfp.Relaxed()).x)
+    assert calls["count"] == 1 + 3
