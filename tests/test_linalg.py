@@ -9,11 +9,12 @@ from scipy.optimize import linprog, nnls
 from cfpjax._src.linalg.gram_qp import solve_few, solve_gram
 from cfpjax._src.linalg.minres import minres
 from cfpjax._src.linalg.operators import Sparse
-from cfpjax._src.linalg.polyhedron import Polyhedron, project_origin
+from cfpjax._src.linalg.polyhedron import Factors, Polyhedron, project_origin, project_origin_again
 from cfpjax._src.linalg.sparse import from_sparse
 
 seeds = st.integers(0, 2**31)
 project_origin, solve_gram, solve_few = map(jax.jit, (project_origin, solve_gram, solve_few))
+project_origin_again = jax.jit(project_origin_again)
 
 
 def unit_rows(rng, *shape):
@@ -40,6 +41,24 @@ def test_closed_form_matches_nnls_when_the_old_cuts_hold(seed, count):
     np.testing.assert_allclose(
         solve_few(normals, excess), dual_by_nnls(normals, excess), 1e-6, 1e-8
     )
+
+
+@given(seeds, st.sampled_from(["fitting", "other rows", "drifted", "NaN"]))
+def test_a_projection_from_any_hint_matches_nnls(seed, hint):
+    rng = np.random.default_rng(seed)
+    normals, upper, zeros = unit_rows(rng, 8, 10), rng.normal(size=8), np.zeros(8)
+    whole = Polyhedron(normals, zeros - np.inf, upper, zeros)
+    fewer = whole._replace(upper=np.r_[upper[:6], np.inf, np.inf])
+    _, last = project_origin_again(fewer, Factors.blank(8, 10, float))
+    last = {
+        "fitting": last,
+        "other rows": last._replace(rows=7 - last.rows),
+        "drifted": last._replace(inverse=last.inverse * (1 + 1e-7 * rng.normal(size=(8, 8)))),
+        "NaN": last._replace(basis=last.basis * np.nan),
+    }[hint]
+    result, _ = project_origin_again(whole, last)
+    assert result.solved
+    np.testing.assert_allclose(result.point, -dual_by_nnls(normals, -upper) @ normals, atol=1e-10)
 
 
 @given(seeds)

@@ -71,6 +71,18 @@ def test_agrees_with_clarabel(name, seed):
     np.testing.assert_allclose(x, by_clarabel(point, *model), atol=1e-5)
 
 
+@pytest.mark.parametrize("size", [20, 50])
+def test_many_cuts_meet_on_an_l1_ball(size, dtype):
+    def excess(x, radius):
+        return jnp.abs(x).sum() - radius
+
+    exact = jax.jit(projections.projection_l1_ball)
+    for seed in range(150, 210):
+        point, radius = np.random.default_rng(seed).normal(size=size), [1.0, 5.0, 10.0][seed % 3]
+        x = cfp.project(excess, point.astype(dtype), (radius,)).check().x
+        np.testing.assert_allclose(x, exact(point, radius), atol=500 * np.finfo(dtype).eps + 1e-9)
+
+
 def assert_derivatives_match_differences(nearest, parameter):
     """For `nearest(point, parameter)`, in forward and reverse mode."""
 

@@ -11,8 +11,10 @@ fixed-size arrays, and neither squares the condition number.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from cfpjax._src.linalg.basics import divide, dot, epsilon, largest, rounding, select
 
@@ -42,12 +44,28 @@ class Projected(NamedTuple):
     solved: Array
 
 
-class _ActiveSet(NamedTuple):
-    point: Array
+class Factors(NamedTuple):
+    """The active rows of a projection, in the form from which another can start."""
+
     basis: Array
     inverse: Array
     rows: Array
-    signs: Array  # +1 or -1 for the bound that a slot holds, and 0 for a free slot.
+    signs: Array
+    """+1 or -1 for the bound that a slot holds, and 0 for a free slot."""
+
+    @classmethod
+    def blank(cls, count: int, size: int, dtype: DTypeLike) -> "Factors":
+        slots = min(count, size)
+        basis, inverse = jnp.zeros((slots, size), dtype), jnp.zeros((slots, slots), dtype)
+        return cls(basis, inverse, jnp.zeros(slots, jnp.int32), jnp.zeros(slots, dtype))
+
+
+class _ActiveSet(NamedTuple):
+    basis: Array
+    inverse: Array
+    rows: Array
+    signs: Array
+    point: Array
     multipliers: Array
     slack: Array
     entering: Array
@@ -58,16 +76,69 @@ class _ActiveSet(NamedTuple):
 
 
 def project_origin(polyhedron: Polyhedron) -> Projected:
-    count, size = polyhedron.normals.shape
-    slots, dtype = min(count, size), polyhedron.normals.dtype
-    vector, zero = jnp.zeros(slots, dtype), jnp.zeros((), dtype)
+    (count, size), dtype = polyhedron.normals.shape, polyhedron.normals.dtype
+    blank = Factors.blank(count, size, dtype)
+    return _solve(polyhedron, blank, jnp.zeros(size, dtype), jnp.zeros_like(blank.signs))[0]
+
+
+def project_origin_again(polyhedron: Polyhedron, last: Factors) -> tuple[Projected, Factors]:
+    """The same, from the active rows of a projection onto a polyhedron that had fewer rows.
+
+    `last` is only a hint. If it does not fit, or its rounding errors have grown enough to show in
+    the optimality conditions, the projection is done from nothing.
+    """
+
+    def attempt(state: tuple[Array, Projected, Factors]) -> tuple[Array, Projected, Factors]:
+        factors = state[2]
+        point, multipliers = _on_active_rows(polyhedron, factors)
+        weights = factors.signs * multipliers
+        warm = factors.signs.any() & _balances(polyhedron, point, factors.rows, weights)
+        start = jax.tree.map(lambda part: jnp.where(warm, part, 0), (factors, point, multipliers))
+        projected, factors = _solve(polyhedron, *start)
+        retry = warm & ~(projected.solved & _balances(polyhedron, *projected[:3]))
+        return retry, projected, factors._replace(signs=jnp.where(retry, 0, factors.signs))
+
+    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(project_origin, polyhedron))
+    return lax.while_loop(lambda state: state[0], attempt, (jnp.array(True), nothing, last))[1:]
+
+
+def _active(polyhedron: Polyhedron, rows: Array, signs: Array) -> tuple[Array, Array]:
+    """The active rows as equations, `normals @ d == bounds`."""
+    bounds = jnp.where(signs > 0, polyhedron.upper[rows], -polyhedron.lower[rows])
+    return signs[:, None] * polyhedron.normals[rows], jnp.where(signs == 0, 0, bounds)
+
+
+def _on_active_rows(polyhedron: Polyhedron, factors: Factors) -> tuple[Array, Array]:
+    """The shortest point on the active rows, and their multipliers, cut off at zero."""
+    basis, inverse, rows, signs = factors
+    active, bounds = _active(polyhedron, rows, signs)
+
+    def correct(_: int, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        point, multipliers = pair
+        point -= dot(dot(inverse, dot(active, point) - bounds), basis)
+        return point, multipliers - dot(dot(basis, point + dot(multipliers, active)), inverse)
+
+    zeros = jnp.zeros_like(basis[0]), jnp.zeros_like(signs)
+    point, multipliers = lax.fori_loop(0, 2, correct, zeros)
+    equal = (polyhedron.lower == polyhedron.upper)[rows]
+    return point, jnp.where(equal, multipliers, jnp.maximum(multipliers, 0))
+
+
+def _balances(polyhedron: Polyhedron, point: Array, rows: Array, weights: Array) -> Array:
+    """Whether `point` lies on the weighted rows, and is their weighted sum, to rounding."""
+    active, bounds = _active(polyhedron, rows, jnp.sign(weights))
+    errors = dot(active, point) - bounds, point + dot(jnp.abs(weights), active)
+    return largest(jnp.concatenate(errors)) <= rounding(point) * largest(point)
+
+
+def _solve(
+    polyhedron: Polyhedron, factors: Factors, point: Array, multipliers: Array
+) -> tuple[Projected, Factors]:
+    slots, zero = len(multipliers), jnp.zeros((), point.dtype)
     state = _ActiveSet(
-        point=jnp.zeros(size, dtype),
-        basis=jnp.zeros((slots, size), dtype),
-        inverse=jnp.zeros((slots, slots), dtype),
-        rows=jnp.zeros(slots, jnp.int32),
-        signs=vector,
-        multipliers=vector,
+        *factors,
+        point=point,
+        multipliers=multipliers,
         slack=polyhedron.slack,
         entering=jnp.int32(0),
         entering_sign=zero,
@@ -80,7 +151,7 @@ def project_origin(polyhedron: Polyhedron) -> Projected:
         lambda state: _pivot(polyhedron, state),
         _choose(polyhedron, state),
     )
-    return _refine(polyhedron, state)
+    return _refine(polyhedron, state), Factors(*state[:4])
 
 
 def _choose(polyhedron: Polyhedron, state: _ActiveSet) -> _ActiveSet:
@@ -178,9 +249,7 @@ def _pivot(polyhedron: Polyhedron, state: _ActiveSet) -> _ActiveSet:
 def _refine(polyhedron: Polyhedron, state: _ActiveSet) -> Projected:
     """Remove the drift of the updates by iterative refinement against the original rows."""
     normals, lower, upper, _ = polyhedron
-    active = state.signs[:, None] * normals[state.rows]
-    bounds = jnp.where(state.signs > 0, upper[state.rows], -lower[state.rows])
-    bounds = jnp.where(state.signs == 0, 0, bounds)
+    active, bounds = _active(polyhedron, state.rows, state.signs)
     entering = state.entering_sign * _row(normals, state.entering)
 
     def correct(_: int, pair: tuple[Array, Array]) -> tuple[Array, Array]:

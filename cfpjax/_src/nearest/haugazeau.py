@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from cfpjax._src.linalg.basics import divide, dot, epsilon, norm, select
-from cfpjax._src.linalg.polyhedron import Polyhedron, project_origin
+from cfpjax._src.linalg.polyhedron import Factors, Polyhedron, project_origin, project_origin_again
 from cfpjax._src.methods.base import Finding, Method, Move, Stage
 from cfpjax._src.methods.certificate import review
 from cfpjax._src.methods.cuts import (
@@ -33,6 +33,7 @@ from cfpjax._src.problem.problem import Point, Problem, Shape
 
 DENSE_ENTRIES = 2**22
 PATIENCE = 2000
+_LARGE_POOL = 64
 
 
 class Warm(NamedTuple):
@@ -55,6 +56,8 @@ class _Pool(NamedTuple):
     """The size up to which each value leaves the point accurate."""
     overflow: Cuts
     """Haugazeau's own cut, which stands in for the active ones when too many are active to keep."""
+    factors: Factors | None
+    """For a large pool, where the last projection ended. A step changes few of the active cuts."""
 
 
 class _Memory(NamedTuple):
@@ -89,7 +92,16 @@ class Haugazeau(Method):
             kept, anchors, duals = self.warm
             state = state._replace(duals=duals, ahead=duals)
         zeros = jnp.zeros(pooled.shape.rows, x.dtype)
-        pool = _Pool(kept, anchors, jnp.zeros_like(kept.upper), zeros, zeros, Cuts.blank(1, x))
+        factors = None
+        # A smooth function's last cuts are nearly parallel, and their factors are not fit to reuse.
+        if (
+            capacity >= _LARGE_POOL
+            and not pushed
+            and any(b.kinked or b.sorts for b in pooled.blocks)
+        ):
+            factors = Factors.blank(capacity + _fresh(pooled.shape) + 1, x.size, x.dtype)
+        weights = jnp.zeros_like(kept.upper)
+        pool = _Pool(kept, anchors, weights, zeros, zeros, Cuts.blank(1, x), factors)
         return _Memory(problem.start, pool, state, jnp.int32(0))
 
     def _accepts(self, problem: Problem, point: Point, memory: _Memory) -> Array:
@@ -175,6 +187,12 @@ def _capacity(shape: Shape) -> int:
     return min(2 * shape.unknowns + 8, max(8, 2**19 // shape.unknowns))
 
 
+def _fresh(shape: Shape) -> int:
+    """How many values are cut at each step."""
+    dense = shape.rows * shape.unknowns <= DENSE_ENTRIES
+    return shape.rows if dense else min(shape.rows, _capacity(shape))
+
+
 def _project(
     problem: Problem, point: Point, pool: _Pool, target: Array, margin: Array
 ) -> tuple[Array, _Pool, Array, Finding]:
@@ -185,7 +203,7 @@ def _project(
     kept, overflow = (
         c._replace(upper=jnp.where(seen.nonconvex, jnp.inf, c.upper)) for c in (kept, overflow)
     )
-    if point.values.size * x.size <= DENSE_ENTRIES or point.values.size <= capacity:
+    if _fresh(problem.shape) == problem.shape.rows:
         fresh, transient = cut_all(problem, point), transient_rows(problem)
     else:
         fresh, transient = (
@@ -197,19 +215,24 @@ def _project(
     cuts = local.shifted(target - x)
     slack = cuts.noise + epsilon(x) * dot(jnp.abs(cuts.normals), jnp.abs(target - x))
     inset = jnp.minimum(margin, (cuts.upper - cuts.lower) / 2)
-    projected = project_origin(
-        Polyhedron(cuts.normals, cuts.lower + inset, cuts.upper - inset, slack)
-    )
+    polyhedron = Polyhedron(cuts.normals, cuts.lower + inset, cuts.upper - inset, slack)
+    if pool.factors is None:
+        projected, factors = project_origin(polyhedron), None
+    else:
+        projected, factors = project_origin_again(polyhedron, pool.factors)
     moved, distance = target + projected.point, norm(projected.point)
 
     weights = jnp.zeros_like(slack).at[projected.rows].add(projected.weights)
     useful = most_useful(cuts, projected, transient, capacity)
     wanted = jnp.asarray(transient)[useful]
+    if factors is not None:  # The useful cuts move to the front.
+        places = jnp.arange(len(slack), dtype=jnp.int32)
+        factors = factors._replace(rows=places.at[useful].set(places[:capacity])[factors.rows])
     # A violation of z leaves an error of about sqrt(z * distance) in the point.
     depth = jnp.minimum(problem.tol**2 / jnp.maximum(distance, problem.tol), problem.tol)
-    depth = jnp.nan_to_num(depth) + 8 * epsilon(x) * (
-        distance + dot(jnp.abs(fresh.normals), jnp.abs(moved))
-    )
+    blur = 8 * epsilon(x) * (distance + dot(jnp.abs(fresh.normals), jnp.abs(moved)))
+    # Where many cuts meet their errors add up, and a fresh one no longer moves the point.
+    depth = jnp.nan_to_num(depth) + jnp.where(norm(moved - x) <= 8 * blur, 8 * blur, blur)
     crowded = (jnp.count_nonzero(weights * transient) > capacity) | (weights[-1] > 0)
     normal = -divide(projected.point, distance)[None]
     summary = overflow._replace(normals=normal, upper=dot(normal, moved - x))
@@ -221,6 +244,7 @@ def _project(
         multipliers=jnp.zeros_like(pool.multipliers).at[cuts.rows].add(weights * cuts.scales),
         allowed=pool.allowed.at[fresh.rows].set(depth / fresh.scales),
         overflow=keep(summary, x, crowded),
+        factors=factors,
     )
     moved, following = select(projected.solved, (moved, following), (x, pool))
     return moved, following, ~projected.solved, seen
