@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
@@ -6,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import linprog, nnls
 
+from cfpjax._src.linalg.basics import norm
 from cfpjax._src.linalg.gram_qp import solve_few, solve_gram
 from cfpjax._src.linalg.minres import minres
 from cfpjax._src.linalg.operators import Sparse
@@ -24,6 +26,15 @@ def unit_rows(rng, *shape):
 
 def dual_by_nnls(normals, excess):
     return nnls(normals.T, np.linalg.pinv(normals) @ excess)[0]
+
+
+@pytest.mark.parametrize("value", [0, 1e-30, 1e30])
+def test_norm_holds_at_the_ends_of_the_range_for_data_and_for_constants(value):
+    def filled():
+        return jnp.full(4, value, "float32")
+
+    for found in (jax.jit(norm)(filled()), jax.jit(lambda: norm(filled()))()):
+        np.testing.assert_allclose(found, 2 * value, rtol=1e-6)
 
 
 @given(seeds)

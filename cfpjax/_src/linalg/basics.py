@@ -46,7 +46,8 @@ def norm(a: Array, axis: int = -1) -> Array:
     """The Euclidean norm, scaled so that the squares neither overflow nor vanish."""
     tiny = float(jnp.finfo(a.dtype).tiny)
     scale = lax.stop_gradient(jnp.clip(largest(a, axis), tiny, 1 / tiny))
-    squares = jnp.sum(jnp.square(a * jnp.expand_dims(1 / scale, axis)), axis)
+    # With `a * (1 / scale)`, XLA would square the factors of a constant `a` one by one.
+    squares = jnp.sum(jnp.square(a / jnp.expand_dims(scale, axis)), axis)
     return jnp.where(squares == 0, 0, scale * jnp.sqrt(jnp.where(squares == 0, 1, squares)))
 
 
