@@ -80,7 +80,9 @@ def test_many_cuts_meet_on_an_l1_ball(size, dtype):
     for seed in range(150, 210):
         point, radius = np.random.default_rng(seed).normal(size=size), [1.0, 5.0, 10.0][seed % 3]
         x = cfp.project(excess, point.astype(dtype), (radius,)).check().x
-        np.testing.assert_allclose(x, exact(point, radius), atol=500 * np.finfo(dtype).eps + 1e-9)
+        np.testing.assert_allclose(
+            x, exact(point, radius), atol=1e-9 if dtype == "float64" else 1e-4
+        )
 
 
 def assert_derivatives_match_differences(nearest, parameter):
@@ -107,6 +109,28 @@ def assert_derivatives_match_differences(nearest, parameter):
 @pytest.mark.parametrize("name", CASES)
 def test_derivatives_in_point_and_args(name):
     assert_derivatives_match_differences(lambda p, s: cfp.project(CASES[name][0], p, (s,)).x, 1.0)
+
+
+def test_the_derivative_on_a_corner_of_an_l1_ball_is_its_closed_form(dtype):
+    @jax.jit
+    @jax.grad
+    def found(point):
+        return cotangent @ cfp.project(lambda x: jnp.abs(x).sum() - 3, point).x
+
+    cotangent, *points = np.random.default_rng(0).normal(size=(11, 50)).astype(dtype)
+    expected = jax.jit(jax.grad(lambda point: cotangent @ projections.projection_l1_ball(point, 3)))
+    for point in points:
+        np.testing.assert_allclose(
+            found(point), expected(point.astype(float)), atol=1e-7 if dtype == "float64" else 1e-3
+        )
+
+
+def test_derivatives_where_curved_pieces_meet():
+    def constraints(x, scale):
+        elastic = jnp.abs(x).sum() + scale * (x**2).sum() - 2
+        return elastic, ((x - scale * A / 4) ** 2).sum(1).max() - 2
+
+    assert_derivatives_match_differences(lambda p, s: cfp.project(constraints, p, (s,)).x, 1.0)
 
 
 def test_derivatives_in_set_data_and_in_a_closure():

@@ -5,17 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from cfpjax._src.nearest.kinks import Kinks
 from cfpjax._src.problem.blocks import Block
 from cfpjax._src.problem.problem import Problem
-
-
-class Pieces(NamedTuple):
-    """The smooth pieces that meet at a kink of a constraint value, each known by a point on it."""
-
-    rows: Array
-    anchors: Array
-    weights: Array
-    """The length of each piece's push on the point, and zero in an unused slot."""
 
 
 class Duals(NamedTuple):
@@ -26,7 +18,13 @@ class Duals(NamedTuple):
     """
 
     blocks: tuple[Array, ...]
-    pieces: Pieces | None = None
+    kinks: Kinks | None = None
+    across: Array | None = None
+    """The push along each direction across the kinks, beyond that of their base piece."""
+
+    @property
+    def complete(self) -> Array | bool:
+        return True if self.kinks is None else self.kinks.complete
 
 
 def has_vector(block: Block) -> bool:

@@ -26,7 +26,7 @@ from cfpjax._src.methods.cuts import (
     transient_rows,
 )
 from cfpjax._src.nearest import ascent
-from cfpjax._src.nearest.duals import Duals, Pieces, accuracy, has_vector
+from cfpjax._src.nearest.duals import Duals, accuracy, has_vector
 from cfpjax._src.node import static
 from cfpjax._src.problem.blocks import Block, Projector
 from cfpjax._src.problem.problem import Point, Problem, Shape
@@ -40,14 +40,11 @@ class Warm(NamedTuple):
     """What stays true when the point changes and the constraints do not."""
 
     kept: Cuts
-    anchors: Array
-    """Where each kept cut was taken."""
     duals: tuple[Array, ...]
 
 
 class _Pool(NamedTuple):
     kept: Cuts
-    anchors: Array
     weights: Array
     """The multipliers of the kept cuts."""
     multipliers: Array
@@ -87,9 +84,9 @@ class Haugazeau(Method):
     def _init(self, problem: Problem, x: Array) -> _Memory:
         pooled, pushed = _divide(problem)
         capacity, state = _capacity(pooled.shape), ascent.begin(pushed, x)
-        kept, anchors = Cuts.blank(capacity, x), jnp.zeros((capacity, x.size), x.dtype)
+        kept = Cuts.blank(capacity, x)
         if self.warm is not None:
-            kept, anchors, duals = self.warm
+            kept, duals = self.warm
             state = state._replace(duals=duals, ahead=duals)
         zeros = jnp.zeros(pooled.shape.rows, x.dtype)
         factors = None
@@ -101,7 +98,7 @@ class Haugazeau(Method):
         ):
             factors = Factors.blank(capacity + _fresh(pooled.shape) + 1, x.size, x.dtype)
         weights = jnp.zeros_like(kept.upper)
-        pool = _Pool(kept, anchors, weights, zeros, zeros, Cuts.blank(1, x), factors)
+        pool = _Pool(kept, weights, zeros, zeros, Cuts.blank(1, x), factors)
         return _Memory(problem.start, pool, state, jnp.int32(0))
 
     def _accepts(self, problem: Problem, point: Point, memory: _Memory) -> Array:
@@ -133,25 +130,18 @@ class Haugazeau(Method):
         return memory.x, memory.misses > 0
 
     def _warm(self, memory: _Memory) -> Warm:
-        return Warm(memory.pool.kept, memory.pool.anchors, memory.ascent.duals)
+        return Warm(memory.pool.kept, memory.ascent.duals)
 
     def _duals(self, problem: Problem, x: Array, memory: _Memory) -> Duals:
         pooled, _ = _divide(problem)
-        pool, pieces = memory.pool, None
-        multipliers = pool.multipliers
-        if any(block.kinked for block in pooled.blocks) and len(pool.weights):
-            kinks = _kinks(pooled, x, pool)
-            multipliers = jnp.where(kinks, 0, multipliers)
-            rows = jnp.asarray(np.flatnonzero(_pooled_rows(problem)), jnp.int32)[pool.kept.rows]
-            pieces = Pieces(rows, pool.anchors, jnp.where(kinks[pool.kept.rows], pool.weights, 0))
-        own, others = iter(pooled.split(multipliers)), iter(memory.ascent.duals)
+        own, others = iter(pooled.split(memory.pool.multipliers)), iter(memory.ascent.duals)
 
         def dual(block: Block) -> Array:
             if block not in pooled.blocks:
                 return next(others)
             return block.evaluate(x)[1](next(own)) if has_vector(block) else next(own)
 
-        return Duals(tuple(map(dual, problem.blocks)), pieces)
+        return Duals(tuple(map(dual, problem.blocks)))
 
 
 def _divide(problem: Problem) -> tuple[Problem, list[Block]]:
@@ -164,11 +154,6 @@ def _divide(problem: Problem) -> tuple[Problem, list[Block]]:
     ]
     pooled = [block for block in problem.blocks if block not in pushed]
     return dataclasses.replace(problem, blocks=pooled), pushed
-
-
-def _pooled_rows(problem: Problem) -> np.ndarray:
-    pooled = _divide(problem)[0].blocks
-    return np.concatenate([np.full(block.size, block in pooled) for block in problem.blocks])
 
 
 def _embed(problem: Problem, values: Array) -> Array:
@@ -236,10 +221,8 @@ def _project(
     crowded = (jnp.count_nonzero(weights * transient) > capacity) | (weights[-1] > 0)
     normal = -divide(projected.point, distance)[None]
     summary = overflow._replace(normals=normal, upper=dot(normal, moved - x))
-    old = jnp.minimum(useful, capacity - 1)
     following = _Pool(
         kept=keep(local.take(useful), x, wanted),
-        anchors=jnp.where((useful < capacity)[:, None], pool.anchors[old], x[None]),
         weights=jnp.where(wanted, weights[useful], 0),
         multipliers=jnp.zeros_like(pool.multipliers).at[cuts.rows].add(weights * cuts.scales),
         allowed=pool.allowed.at[fresh.rows].set(depth / fresh.scales),
@@ -248,11 +231,3 @@ def _project(
     )
     moved, following = select(projected.solved, (moved, following), (x, pool))
     return moved, following, ~projected.solved, seen
-
-
-def _kinks(problem: Problem, x: Array, pool: _Pool) -> Array:
-    """The values whose active cuts differ from the gradient at `x` by more than curvature would."""
-    here = cut_rows(problem.evaluate(x), pool.kept.rows)
-    differs = (pool.weights > 0) & (norm(here.normals - pool.kept.normals) > epsilon(x) ** 0.2)
-    possible = np.concatenate([np.full(block.size, block.kinked) for block in problem.blocks])
-    return jnp.zeros(len(possible), bool).at[pool.kept.rows].max(differs) & possible

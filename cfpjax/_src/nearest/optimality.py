@@ -13,7 +13,8 @@ from jax import Array, lax
 
 from cfpjax._src.linalg.basics import divide, dot, epsilon, largest, norm, select
 from cfpjax._src.linalg.minres import minres
-from cfpjax._src.nearest.duals import Duals, Pieces, has_vector
+from cfpjax._src.nearest.duals import Duals, has_vector
+from cfpjax._src.nearest.kinks import find_kinks
 from cfpjax._src.problem.blocks import Block, Slabs
 from cfpjax._src.problem.layout import split
 from cfpjax._src.problem.problem import Problem, worst
@@ -24,24 +25,24 @@ class Conditions:
 
     def __init__(self, problem: Problem, x: Array, duals: Duals) -> None:
         self._problem, self._x, self._duals = problem, x, duals
-        pairs = list(zip(problem.blocks, duals.blocks, strict=True))
-        self._scales = lax.stop_gradient([_active_scales(block, dual, x) for block, dual in pairs])
+        # A block with kinks is read beside `x`, where it is clearly on one piece.
+        beside = 0 if duals.kinks is None else duals.kinks.base
+        self._offsets = [beside if block.kinked else 0 for block in problem.blocks]
+        triples = zip(problem.blocks, duals.blocks, self._offsets, strict=True)
+        self._scales = lax.stop_gradient([_active_scales(b, d, x + o) for b, d, o in triples])
         parts = [
             divide(dual, scale) for dual, scale in zip(duals.blocks, self._scales, strict=True)
         ]
-        if duals.pieces is not None:
-            normals = jax.vmap(self._tangent)(duals.pieces.rows, duals.pieces.anchors)[1]
-            scales, weights = lax.stop_gradient(_distinct(duals.pieces, lax.stop_gradient(normals)))
-            self._scales.append(scales)
-            parts.append(weights)
+        parts += [] if duals.across is None else [duals.across]
         self._sizes = [x.size, *(part.size for part in parts)]
         self.root = lax.stop_gradient(jnp.concatenate([x, *parts]))
 
     def residual(self, unknowns: Array) -> Array:
         x, *duals = split(unknowns, self._sizes)
         stationary, rest = x - self._problem.start, []
-        for block, dual, scale, signs in zip(
-            self._problem.blocks, duals, self._scales, self._duals.blocks, strict=False
+        blocks = self._problem.blocks
+        for block, dual, scale, signs, offset in zip(
+            blocks, duals, self._scales, self._duals.blocks, self._offsets, strict=False
         ):
             if has_vector(block):
                 foot = block.project(x + dual)
@@ -52,21 +53,18 @@ class Conditions:
                 miss = scale * (block.operator(x) - bound)
             else:
                 # A block with no active value is cut off, in case its derivative here is NaN.
-                values, pullback = block.evaluate(jnp.where(scale.any(), x, self._x))
+                values, pullback = block.evaluate(jnp.where(scale.any(), x, self._x) + offset)
+                if block.kinked:
+                    values += lax.stop_gradient(block.evaluate(x)[0] - values)
                 push = jnp.where(scale.any(), pullback(scale * dual), 0)
                 miss = scale * jnp.where(scale == 0, 0, values)
             stationary += push
             rest.append(miss)
-        if self._duals.pieces is not None:
-            (rows, anchors, _), scale = self._duals.pieces, self._scales[-1]
-            used = (scale != 0)[:, None]
-            safe = jnp.where(used, anchors, anchors[jnp.argmax(scale)][None])
-            moved = safe + jnp.where(used, (x - self._x)[None], 0)
-            values, normals = jax.vmap(self._tangent)(rows, moved)
-            normals = jnp.where(used, normals, 0)
-            stationary += dot(scale * duals[-1], normals)
-            reach = jnp.sum(lax.stop_gradient(normals) * (self._x[None] - safe), axis=1)
-            rest.append(scale * jnp.where(scale == 0, 0, values + reach))
+        if self._duals.kinks is not None:
+            levels, normals = self._duals.kinks.jumps(self._problem, x)
+            stationary += dot(duals[-1], normals)
+            # Cuts place a point on a kink to rounding already, so it is only kept from leaving.
+            rest.append(levels - lax.stop_gradient(levels))
         return jnp.concatenate([stationary, *rest])
 
     def solve(self, hessian: Callable[[Array], Array], right: Array) -> tuple[Array, Array]:
@@ -91,18 +89,6 @@ class Conditions:
         )
         return jnp.concatenate([top - push(duals), duals]), converged
 
-    def _tangent(self, row: Array, y: Array) -> tuple[Array, Array]:
-        """One constraint value and its gradient."""
-        value, gradient, first = jnp.zeros((), y.dtype), jnp.zeros_like(y), 0
-        for block in self._problem.blocks:
-            if block.kinked:
-                chosen = jnp.arange(first, first + block.size, dtype=row.dtype) == row
-                values, pullback = block.evaluate(y)
-                value += jnp.where(chosen, values, 0).sum()
-                gradient += jnp.where(chosen.any(), pullback(chosen.astype(y.dtype)), 0)
-            first += block.size
-        return value, gradient
-
 
 def _active_scales(block: Block, dual: Array, x: Array) -> Array:
     """One over the gradient norm of each active value, and zero for the rest."""
@@ -114,16 +100,19 @@ def _active_scales(block: Block, dual: Array, x: Array) -> Array:
     return jnp.where(active, divide(1, block.row_norms(x, 0)), 0)
 
 
-def _distinct(pieces: Pieces, normals: Array) -> tuple[Array, Array]:
-    """Scales and weights for the pieces, after merging those that only curvature tells apart."""
-    lengths = norm(normals)
-    used = pieces.weights > 0
-    units = jnp.where(used[:, None], divide(normals, lengths[:, None]), 0)
-    alike = dot(units, units.T) > 1 - epsilon(units) ** 0.4 / 2
-    alike &= pieces.rows[:, None] == pieces.rows[None, :]
-    leaders = jnp.argmax(jnp.where(alike, pieces.weights[None, :], 0), axis=1)
-    weights = jnp.zeros_like(lengths).at[leaders].add(pieces.weights)
-    return jnp.where(weights > 0, divide(1, lengths), 0), weights
+def with_kinks(problem: Problem, x: Array, duals: Duals) -> Duals:
+    """Add the kinks at `x`, if a constraint can have any."""
+    if not any(block.kinked for block in problem.blocks):
+        return duals
+    pairs = zip(problem.blocks, duals.blocks, strict=True)
+    active = problem.join(
+        [dual if block.kinked else jnp.zeros(block.size) for block, dual in pairs]
+    )
+    kinks = find_kinks(problem, x, active != 0)
+    duals = duals._replace(kinks=kinks, across=jnp.zeros_like(kinks.mixing[0]))
+    conditions = Conditions(problem, x, duals)
+    unbalanced = conditions.residual(conditions.root)[: x.size]
+    return duals._replace(across=-dot(kinks.basis, jnp.where(kinks.base.any(), unbalanced, 0)))
 
 
 def polish(problem: Problem, x: Array, violation: Array, duals: Duals) -> tuple[Array, Array]:
@@ -137,7 +126,7 @@ def polish(problem: Problem, x: Array, violation: Array, duals: Duals) -> tuple[
     _, (visited, residuals) = lax.scan(newton, conditions.root, length=3)
     best = visited[jnp.argmin(jnp.where(jnp.isnan(residuals), jnp.inf, residuals)), : x.size]
     new = worst(problem.values(best))
-    near = norm(best - x) <= epsilon(x) ** 0.25 * norm(problem.start - x)
+    near = (norm(best - x) <= epsilon(x) ** 0.25 * norm(problem.start - x)) & duals.complete
     return select(
         near & (new <= jnp.maximum(violation, problem.tol / 100)), (best, new), (x, violation)
     )
@@ -148,10 +137,13 @@ def differentiable(problem: Problem, x: Array, duals: Duals, success: Array) -> 
 
     The derivative is NaN if the projection failed, or if the conditions do not describe it.
     """
-    conditions = Conditions(problem, x, duals)
+    # Polishing may have moved `x` enough to put an offset on another piece.
+    at = x if duals.kinks is None else jnp.where(duals.kinks.base.any(), duals.kinks.center, x)
+    conditions = Conditions(problem, at, duals)
     miss = lax.stop_gradient(largest(conditions.residual(conditions.root)[: x.size]))
     scale = lax.stop_gradient(norm(problem.start - x))
-    trusted = success & (miss <= epsilon(x) ** 0.2 * scale + 100 * lax.stop_gradient(problem.tol))
+    trusted = success & duals.complete
+    trusted &= miss <= epsilon(x) ** 0.2 * scale + 100 * lax.stop_gradient(problem.tol)
 
     def solve(hessian: Callable[[Array], Array], right: Array) -> Array:
         solution, converged = conditions.solve(hessian, right)
@@ -163,4 +155,4 @@ def differentiable(problem: Problem, x: Array, duals: Duals, success: Array) -> 
     root = lax.custom_root(
         conditions.residual, conditions.root, lambda _, root: root, tangent_solve
     )
-    return root[: x.size]
+    return x + (root - lax.stop_gradient(root))[: x.size]

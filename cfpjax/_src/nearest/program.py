@@ -99,6 +99,7 @@ class NearestProgram(Program):
         x, violation, status = solution.x, solution.violation, solution.status
         duals = search._duals(problem, x, memory)
         if isinstance(search, Haugazeau) and search.polish and problem.shape.curved_rows:
+            duals = optimality.with_kinks(problem, x, duals)
             x, violation = lax.cond(
                 solution.success & (solution.steps > 0),
                 lambda: optimality.polish(problem, x, violation, duals),
