@@ -85,6 +85,29 @@ def test_many_cuts_meet_on_an_l1_ball(size, dtype):
         )
 
 
+@pytest.mark.parametrize(
+    ("term", "slope", "level"),
+    [
+        (lambda x: -jnp.log(x), lambda x: -1 / x, 0.2),
+        (lambda x: -jnp.sqrt(x), lambda x: -0.5 / x**0.5, -0.8),
+        (lambda x: jnp.where(x > 0, 1 / x, jnp.inf), lambda x: -1 / x**2, 1.3),
+    ],
+    ids=["log", "sqrt", "reciprocal"],
+)
+def test_from_outside_a_domain_the_result_meets_the_optimality_conditions(term, slope, level):
+    constraints = [lambda x: term(x).mean() - level, cfp.Box(0)]
+    for point in np.random.default_rng(0).normal(size=(20, N)):
+        solution = cfp.project(constraints, point).check()
+        multipliers = (point - solution.x) / slope(solution.x)
+        np.testing.assert_allclose(multipliers, multipliers.max().clip(0), atol=1e-6)
+        assert solution.violation > -1e-6
+
+
+def test_a_nearest_point_with_no_value_is_approached_from_inside_the_domain():
+    solution = cfp.project([lambda x: (x * jnp.log(x)).sum(), cfp.Box(0)], [-1, 0.3, -0.2])
+    np.testing.assert_allclose(solution.check().x, [0, 0.3, 0], atol=1e-7)
+
+
 def assert_derivatives_match_differences(nearest, parameter):
     """For `nearest(point, parameter)`, in forward and reverse mode."""
 

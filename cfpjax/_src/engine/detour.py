@@ -4,6 +4,11 @@ A start like that is first nudged, in case it lies on a kink or on the edge of a
 while some sound constraint is violated, the method works on those: that is how a bound leads into
 another function's domain. Otherwise the point is moved back towards the last sound one, or nudged
 if there is none. A cut taken at any point is valid, so none of this loses anything.
+
+A search for the nearest point comes back to the same place until a cut removes it, and a cut from
+the very edge of a domain removes almost nothing. So it goes halfway back to its *best* sound point.
+If the violation is higher there, convexity makes the cut remove that place. If not, that is the
+new best point, and the next attempt gets closer.
 """
 
 from typing import Any, NamedTuple
@@ -11,7 +16,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cfpjax._src.linalg.basics import epsilon, largest, noise
+from cfpjax._src.linalg.basics import epsilon, largest, noise, rounding
 from cfpjax._src.methods.base import Finding, Method, Move, scalar
 from cfpjax._src.problem.problem import Point, Problem
 
@@ -21,8 +26,10 @@ _GENTLE_RETREATS = 3
 
 class Detour(NamedTuple):
     anchor: Array
-    """The last point at which everything was finite, if `anchored`."""
+    """The last or the best point at which everything was finite, if `anchored`."""
     anchored: Array
+    violation: Array
+    """That of the anchor."""
     scouting: Array
     """Whether the start has yet to be found sound, or to be nudged in vain."""
     target: Array
@@ -34,7 +41,8 @@ class Detour(NamedTuple):
     @classmethod
     def fresh(cls, problem: Problem, x: Array) -> "Detour":
         broken = jnp.zeros(problem.shape.rows, x.dtype)
-        return cls(x, jnp.array(False), jnp.array(True), x, jnp.int32(0), broken)
+        violation = jnp.full((), jnp.inf, x.dtype)
+        return cls(x, jnp.array(False), violation, jnp.array(True), x, jnp.int32(0), broken)
 
     @property
     def exhausted(self) -> Array:
@@ -56,11 +64,16 @@ def guarded_step(
     # A retreat that ends back at the anchor has found nothing.
     sound = finite & ~point.broken.any() & (first | ~detour.anchored | (x != detour.anchor).any())
     usable = sound | (finite & first & ~detour.scouting & (point.values > problem.tol).any())
+    anchors = sound
+    if method._optimizes and "curved" in problem.shape.kinds:
+        anchors &= point.violation <= jnp.maximum(detour.violation, problem.tol)
+        usable &= anchors | ~_is_cornered(detour, x)
     in_vain = detour.scouting & ~sound & (detour.attempts == _MOST_ATTEMPTS)
     culprits = jnp.where(point.undefined.any(), point.undefined, point.broken)
     detour = Detour(
-        anchor=jnp.where(sound, x, detour.anchor),
+        anchor=jnp.where(anchors, x, detour.anchor),
         anchored=detour.anchored | sound,
+        violation=jnp.where(anchors, point.violation, detour.violation),
         scouting=detour.scouting & ~sound & ~in_vain,
         target=jnp.where(first, x, detour.target),
         attempts=jnp.where(usable | in_vain, 0, detour.attempts + 1),
@@ -83,10 +96,19 @@ def guarded_step(
         parts = [block.evaluate(x) for block in problem.blocks]
         slopes = sum((pull(jnp.zeros_like(values)) for values, pull in parts), 0 * x)
         blamed = ~jnp.isfinite(slopes)
-        y = jnp.where(detour.anchored, _retreat(detour, x, blamed), _nudge(detour, blamed))
+        back = (x + detour.anchor) / 2 if method._optimizes else _retreat(detour, x, blamed)
+        y = jnp.where(detour.anchored, back, _nudge(detour, blamed, method._optimizes))
         return uniform(Move(jnp.where(in_vain, detour.target, y), memory, jnp.nan))
 
     return lax.cond(usable & ~solved, step, attempt), detour, usable
+
+
+def _is_cornered(detour: Detour, x: Array) -> Array:
+    """Whether the last step came back to `x`, far from the anchor. So it does beside a pole."""
+    scale = jnp.maximum(largest(x), largest(detour.anchor))
+    same = largest(x - detour.target) <= rounding(x) * scale
+    far = largest(x - detour.anchor) > epsilon(x) ** 0.5 * scale
+    return detour.anchored & (detour.attempts == 0) & same & far
 
 
 def _retreat(detour: Detour, last: Array, blamed: Array) -> Array:
@@ -104,11 +126,11 @@ def _retreat(detour: Detour, last: Array, blamed: Array) -> Array:
     return jnp.where(blamed | ~blamed.any(), shorter, last)
 
 
-def _nudge(detour: Detour, blamed: Array) -> Array:
+def _nudge(detour: Detour, blamed: Array, longest_first: bool) -> Array:
     """A point near the target. On the edge of a domain only some nudges are inside.
 
     They go up, then up except where the last one had no derivative, then down, then at random,
-    and repeat from very short to a thousandth of the point's scale.
+    and repeat with lengths between very short and a thousandth of the point's scale.
     """
     target, (rounds, kind) = detour.target, divmod(detour.attempts - 1, 4)
     ripple = noise(detour.attempts, target.shape, target.dtype)
@@ -119,5 +141,6 @@ def _nudge(detour: Detour, blamed: Array) -> Array:
         ripple,
     )
     shortest, progress = epsilon(target) ** 0.6, 4 * rounds.astype(target.dtype) / _MOST_ATTEMPTS
+    progress = 1 - progress if longest_first else progress
     length = shortest * (1e-3 / shortest) ** progress * jnp.maximum(largest(target), 1)
     return target + length * direction

@@ -104,7 +104,7 @@ class Haugazeau(Method):
     def _accepts(self, problem: Problem, point: Point, memory: _Memory) -> Array:
         pooled, _ = _divide(problem)
         x, values, pool = point.x, pooled.values(point.x), memory.pool
-        close = (x == memory.x).all() & (memory.ascent.residual <= accuracy(problem, x))
+        close = jnp.maximum(norm(x - memory.x), memory.ascent.residual) <= accuracy(problem, x)
         if pooled.shape.rows == 0:
             return close
         invalid = review(pooled, pool.kept.shifted(x).evidence(x), values).nonconvex
