@@ -156,6 +156,38 @@ def test_derivatives_where_curved_pieces_meet():
     assert_derivatives_match_differences(lambda p, s: cfp.project(constraints, p, (s,)).x, 1.0)
 
 
+def clip_eigenvalues(point, floor):
+    symmetric = (point + point.T) / 2
+    values, vectors = np.linalg.eigh(symmetric)
+    return point - symmetric + vectors * values.clip(floor) @ vectors.T
+
+
+def onto_a_shifted_cone(point, tip):
+    return tip + cfp.projection_second_order_cone(point - tip)
+
+
+@pytest.mark.parametrize(
+    ("constraint", "closed_form", "shape"),
+    [
+        (lambda X, floor: floor - jnp.linalg.eigvalsh((X + X.T) / 2), clip_eigenvalues, (5, 5)),
+        (lambda x, tip: jnp.linalg.norm(x[1:] - tip) - x[0] + tip, onto_a_shifted_cone, (3,)),
+    ],
+    ids=["repeated eigenvalues", "the tip of a cone"],
+)
+def test_a_batch_of_gradients_on_and_off_a_conic_kink(constraint, closed_form, shape):
+    def loss(point, shift, weights):
+        return jnp.vdot(weights, cfp.project(constraint, point, (shift,)).x)
+
+    points, weights, directions = np.random.default_rng(0).normal(size=(3, 12, *shape))
+    gradients = jax.jit(jax.vmap(jax.grad(loss, (0, 1)), (0, None, 0)))(points, 0.3, weights)
+    for point, w, v, by_point, by_shift in zip(
+        points, weights, directions, *gradients, strict=True
+    ):
+        ahead, behind = (closed_form(point + h * v, 0.3 + h) for h in (1e-6, -1e-6))
+        expected = np.vdot(w, ahead - behind) / 2e-6
+        assert np.vdot(by_point, v) + by_shift == pytest.approx(expected, abs=1e-5)
+
+
 def test_derivatives_in_set_data_and_in_a_closure():
     def nearest(point, size):
         constraints = [

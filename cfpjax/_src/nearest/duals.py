@@ -19,8 +19,7 @@ class Duals(NamedTuple):
 
     blocks: tuple[Array, ...]
     kinks: Kinks | None = None
-    across: Array | None = None
-    """The push along each direction across the kinks, beyond that of their base piece."""
+    """Where these are found, they supply the push of the blocks that can have kinks."""
 
     @property
     def complete(self) -> Array | bool:

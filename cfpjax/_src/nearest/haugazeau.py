@@ -91,11 +91,7 @@ class Haugazeau(Method):
         zeros = jnp.zeros(pooled.shape.rows, x.dtype)
         factors = None
         # A smooth function's last cuts are nearly parallel, and their factors are not fit to reuse.
-        if (
-            capacity >= _LARGE_POOL
-            and not pushed
-            and any(b.kinked or b.sorts for b in pooled.blocks)
-        ):
+        if capacity >= _LARGE_POOL and not pushed and any(b.piecewise for b in pooled.blocks):
             factors = Factors.blank(capacity + _fresh(pooled.shape) + 1, x.size, x.dtype)
         weights = jnp.zeros_like(kept.upper)
         pool = _Pool(kept, weights, zeros, zeros, Cuts.blank(1, x), factors)

@@ -1,8 +1,10 @@
-"""The smooth pieces of the active constraint values that meet at a point.
+"""The face of the feasible set on which a nearest point lies, where the constraints have kinks.
 
-A nearest point often lies on a kink, such as a corner of an l1 ball, and stays on it when the data
-changes. The cuts that found the point do not describe that kink: they can be far fewer than its
-pieces. So the pieces are found by stepping off the point, each time across those already known.
+A nearest point is often on a kink: a corner of an l1 ball, a repeated eigenvalue, the tip of a
+cone. It stays on it when the data changes. The cuts that found the point do not describe that face,
+because they can be far fewer than its normals. So we probe: a probe is the gradient of a random sum
+of the active values, a small random step away. Such gradients span the normals, and the same sums
+are smooth equations for the face.
 """
 
 from typing import Any, NamedTuple
@@ -19,26 +21,50 @@ _MOST_ENTRIES = 2**19
 
 
 class Kinks(NamedTuple):
-    """Pieces of one weighted sum of the values, each known by the offset of a point on it."""
+    """The probes that each gave a new normal."""
 
+    found: Array
+    """Whether there is any kink. If not, `scales` and `basis` are zero."""
+    complete: Array
+    """Whether there was room for every normal."""
     center: Array
-    weights: Array
-    base: Array
-    """The offset of the piece that the others are compared with. Zero if there are no others."""
+    scales: Array
+    """One over the gradient norm of each active value."""
+    seeds: Array
+    """For each probe, the seed of its weights."""
     offsets: Array
     basis: Array
-    """Orthonormal directions across the kinks, with a zero row for each unused slot."""
+    """Orthonormal normals at the center, with a zero row for each unused slot."""
     mixing: Array
-    """Turns the differences between the pieces' gradients and the base's into `basis`."""
-    complete: Array
-    """Whether there was room for every piece."""
+    """Turns the probes' gradients into `basis`."""
+    error: Array
+    """About how far curvature has tilted `basis`."""
 
-    def jumps(self, problem: Problem, x: Array) -> tuple[Array, Array]:
-        """Levels that stay constant while `x` stays on the kinks, and their gradients."""
-        points = x + jnp.concatenate([self.base[None], self.offsets])
-        values, gradients = jax.vmap(lambda y: _weighted(problem, self.weights, y))(points)
-        levels, normals = (dot(self.mixing, each[1:] - each[0]) for each in (values, gradients))
-        return jnp.where(self.base.any(), levels, 0), jnp.where(self.base.any(), normals, 0)
+    def equations(self, problem: Problem, x: Array) -> tuple[Array, Array]:
+        """Levels that stay constant while `x` stays on the face, and their gradients."""
+
+        def probe(seed: Array, offset: Array) -> tuple[Array, Array]:
+            return _probe(problem, self.scales, seed, x, offset)[:2]
+
+        def measure() -> tuple[Array, Array]:
+            values, gradients = jax.vmap(probe)(self.seeds, self.offsets)
+            return dot(self.mixing, values), dot(self.mixing, gradients)
+
+        none = jnp.zeros_like(self.mixing[0]), jnp.zeros_like(self.basis)
+        return lax.cond(_in_any_member(self.found), measure, lambda: none)
+
+    def along(self, vector: Array) -> Array:
+        """The part of a vector that is tangent to the face."""
+        return vector - dot(dot(self.basis, vector), self.basis)
+
+
+class _Search(NamedTuple):
+    kinks: Kinks
+    first: Array
+    """The first probe's gradient. Until another differs from it, the weights stay the same."""
+    rank: Array
+    misses: Array
+    tries: Array
 
 
 def find_kinks(problem: Problem, x: Array, active: Array) -> Kinks:
@@ -49,51 +75,87 @@ def find_kinks(problem: Problem, x: Array, active: Array) -> Kinks:
     error = jnp.minimum(tol, divide(tol**2, distance)) + 3 * eps * distance
     reach = jnp.maximum(100 * error, eps**0.5 * largest(x))
     base = reach * noise(0, x.shape, x.dtype)
-    # The weights differ, or a tie between two sorted values would leave their sum smooth.
-    spread = 2 + noise(0, active.shape, x.dtype)
-    weights = jnp.where(active, divide(spread, problem.row_norms(x + base)), 0)
+    norms = problem.row_norms(x + base)
+    scales = jnp.where(active, jnp.where(norms > 0, 1 / norms, 1), 0)
 
-    def probe(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        kinks, first, count, misses, index = state
-        offset = reach * noise((index + 1) // 2, x.shape, x.dtype)
-        # A little of it still crosses the known kinks, so that it ends clear of them.
-        offset -= 0.9 * dot(dot(kinks.basis, offset), kinks.basis)
-        offset = jnp.where(index % 2 == 0, offset, -offset)
-        # The piece's gradient is carried back to `x`, so that curvature does not pass for a kink.
-        there, bend = jax.jvp(lambda y: _weighted(problem, weights, y)[1], (x + offset,), (offset,))
-        first = jnp.where(index == 0, there - bend, first)
-        jump = there - bend - first
-        parts = dot(kinks.basis, jump)
-        parts += dot(kinks.basis, jump - dot(parts, kinks.basis))
-        jump -= dot(parts, kinks.basis)
-        length = norm(jump)
-        new = length > eps**0.4 * norm(first) + norm(bend)
-        here = new & (jnp.arange(slots) == count)
-        row = (here - dot(parts, kinks.mixing)) / length
+    def probe(search: _Search) -> _Search:
+        kinks, first, rank, misses, tries = search
+        seed = jnp.where(kinks.found, tries, 0)
+        offset = reach * noise((tries + 1) // 2, x.shape, x.dtype)
+        # It goes mostly where no normal is known, but a little across those, to end clear of them.
+        offset = 0.1 * offset + 0.9 * kinks.along(offset)
+        offset = jnp.where(tries % 2 == 0, offset, -offset)
+        _, gradient, bend = _probe(problem, scales, seed, x, offset)
+        first = jnp.where(tries == 0, gradient, first)
+        blur = eps**0.4 * jnp.maximum(norm(first), norm(gradient)) + norm(bend)
+        fresh = kinks.along(kinks.along(gradient))
+        # A faint normal would magnify the errors of all later ones, so it must wait its turn.
+        wanted = norm(gradient) * 0.5 ** (2 + misses).astype(x.dtype)
+        new = norm(fresh) > jnp.maximum(blur, jnp.where(misses < _MOST_MISSES // 2, wanted, 0))
+        here = new & (jnp.arange(slots) == rank)
+        row = here - dot(dot(kinks.basis, gradient), kinks.mixing)
+        tilt = jnp.where(new, norm(row) / norm(fresh) * norm(bend) ** 2 / norm(gradient), 0)
         kinks = kinks._replace(
+            found=kinks.found | (norm(gradient - first) > blur),
+            complete=rank + new <= slots,
+            seeds=jnp.where(here, seed, kinks.seeds),
             offsets=jnp.where(here[:, None], offset, kinks.offsets),
-            basis=jnp.where(here[:, None], jump / length, kinks.basis),
-            mixing=jnp.where(here[:, None], row, kinks.mixing),
-            complete=count + new <= slots,
+            basis=jnp.where(here[:, None], fresh / norm(fresh), kinks.basis),
+            mixing=jnp.where(here[:, None], row / norm(fresh), kinks.mixing),
+            error=jnp.maximum(kinks.error, tilt),
         )
-        return kinks, first, count + new, jnp.where(new, 0, misses + 1), index + 1
+        return _Search(kinks, first, rank + new, jnp.where(new, 0, misses + 1), tries + 1)
 
-    blank, zero = jnp.zeros((slots, x.size), x.dtype), jnp.int32(0)
-    kinks = Kinks(x, weights, base, blank + base, blank, blank[:, :slots], jnp.array(True))
-    kinks, _, count, _, _ = lax.while_loop(
-        lambda state: state[0].complete & (state[3] <= _MOST_MISSES),
-        probe,
-        (kinks, jnp.zeros_like(x), zero, zero, zero),
+    kinks = Kinks(
+        found=jnp.array(False),
+        complete=jnp.array(True),
+        center=x,
+        scales=scales,
+        seeds=jnp.zeros(slots, jnp.int32),
+        offsets=jnp.tile(base, (slots, 1)),
+        basis=jnp.zeros((slots, x.size), x.dtype),
+        mixing=jnp.zeros((slots, slots), x.dtype),
+        error=jnp.zeros_like(reach),
     )
-    return kinks._replace(base=jnp.where(count > 0, base, 0))
+    kinks = lax.while_loop(
+        lambda search: active.any() & search.kinks.complete & (search.misses <= _MOST_MISSES),
+        probe,
+        _Search(kinks, jnp.zeros_like(x), *[jnp.int32(0)] * 3),
+    ).kinks
+    return kinks._replace(scales=kinks.found * scales, basis=kinks.found * kinks.basis)
 
 
-def _weighted(problem: Problem, weights: Array, y: Array) -> tuple[Array, Array]:
-    """The weighted sum of the values that can have kinks, and its gradient."""
+def _probe(
+    problem: Problem, scales: Array, seed: Array, x: Array, offset: Array
+) -> tuple[Array, Array, Array]:
+    """A random sum and its gradient, and how much that gradient changes over the offset.
+
+    Both are extrapolated back to `x` from two points, so that curvature does not pass for a kink.
+    """
+    points = jnp.stack([x + offset, x + 2 * offset])
+    values, (near, far) = jax.vmap(lambda y: _random_sum(problem, scales, seed, y))(points)
+    return 2 * values[0] - values[1], 2 * near - far, far - near
+
+
+def _random_sum(problem: Problem, scales: Array, seed: Array, y: Array) -> tuple[Array, Array]:
+    """A sum of the scaled values, and its gradient. Equal weights would hide a tie in a sort."""
+    ripple = noise(seed, scales.shape, y.dtype)
+    weights = problem.split(scales * (ripple + jnp.sign(ripple)))
     value, gradient = jnp.zeros((), y.dtype), jnp.zeros_like(y)
-    for block, own in zip(problem.blocks, problem.split(weights), strict=True):
+    for block, own in zip(problem.blocks, weights, strict=True):
         if block.kinked:
-            values, pullback = block.evaluate(y)
+            values, pullback = block.evaluate(jnp.where(own.any(), y, lax.stop_gradient(y)))
             value += dot(own, jnp.where(own == 0, 0, values))
             gradient += jnp.where(own.any(), pullback(own), 0)
     return value, gradient
+
+
+@jax.custom_batching.custom_vmap
+def _in_any_member(flag: Array) -> Array:
+    """One flag for a whole `vmap`, so that a `cond` on it can still skip its work."""
+    return flag
+
+
+@_in_any_member.def_vmap
+def _(members: int, batched: Any, flag: Array) -> tuple[Array, bool]:
+    return _in_any_member(flag.any()), False

@@ -5,7 +5,7 @@ Lagrangian vanishes. Its Hessian is symmetric and includes the constraints' curv
 are solved by MINRES without forming it, in the least-squares sense where active rows are dependent.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jax import Array, lax
 from cfpjax._src.linalg.basics import divide, dot, epsilon, largest, norm, select
 from cfpjax._src.linalg.minres import minres
 from cfpjax._src.nearest.duals import Duals, has_vector
-from cfpjax._src.nearest.kinks import find_kinks
+from cfpjax._src.nearest.kinks import Kinks, find_kinks
 from cfpjax._src.problem.blocks import Block, Slabs
 from cfpjax._src.problem.layout import split
 from cfpjax._src.problem.problem import Problem, worst
@@ -25,24 +25,31 @@ class Conditions:
 
     def __init__(self, problem: Problem, x: Array, duals: Duals) -> None:
         self._problem, self._x, self._duals = problem, x, duals
-        # A block with kinks is read beside `x`, where it is clearly on one piece.
-        beside = 0 if duals.kinks is None else duals.kinks.base
-        self._offsets = [beside if block.kinked else 0 for block in problem.blocks]
-        triples = zip(problem.blocks, duals.blocks, self._offsets, strict=True)
-        self._scales = lax.stop_gradient([_active_scales(b, d, x + o) for b, d, o in triples])
+        pairs = zip(problem.blocks, duals.blocks, strict=True)
+        self._scales = lax.stop_gradient([_active_scales(block, dual, x) for block, dual in pairs])
         parts = [
             divide(dual, scale) for dual, scale in zip(duals.blocks, self._scales, strict=True)
         ]
-        parts += [] if duals.across is None else [duals.across]
+        if duals.kinks is not None:
+            parts.append(-dot(duals.kinks.basis, self._balance(x, parts)[0]))
         self._sizes = [x.size, *(part.size for part in parts)]
         self.root = lax.stop_gradient(jnp.concatenate([x, *parts]))
 
     def residual(self, unknowns: Array) -> Array:
         x, *duals = split(unknowns, self._sizes)
-        stationary, rest = x - self._problem.start, []
-        blocks = self._problem.blocks
-        for block, dual, scale, signs, offset in zip(
-            blocks, duals, self._scales, self._duals.blocks, self._offsets, strict=False
+        stationary, rest = self._balance(x, duals)
+        if self._duals.kinks is not None:
+            levels, normals = self._duals.kinks.equations(self._problem, x)
+            stationary += dot(duals[-1], normals)
+            # Cuts place a point on its face to rounding already, so it is only kept from leaving.
+            rest.append(levels - lax.stop_gradient(levels))
+        return jnp.concatenate([stationary, *rest])
+
+    def _balance(self, x: Array, duals: Sequence[Array]) -> tuple[Array, list[Array]]:
+        """Leaving out any kinks: the gradient of the Lagrangian, and each block's equations."""
+        stationary, rest, kinks = x - self._problem.start, [], self._duals.kinks
+        for block, dual, scale, signs in zip(
+            self._problem.blocks, duals, self._scales, self._duals.blocks, strict=False
         ):
             if has_vector(block):
                 foot = block.project(x + dual)
@@ -52,26 +59,22 @@ class Conditions:
                 push = block.operator.transposed(scale * dual)
                 miss = scale * (block.operator(x) - bound)
             else:
-                # A block with no active value is cut off, in case its derivative here is NaN.
-                values, pullback = block.evaluate(jnp.where(scale.any(), x, self._x) + offset)
-                if block.kinked:
-                    values += lax.stop_gradient(block.evaluate(x)[0] - values)
+                # A block with no active value is cut off, and read off any kink, in case of NaN.
+                idle = self._x if kinks is None else self._x + kinks.found * kinks.offsets[0]
+                values, pullback = block.evaluate(jnp.where(scale.any(), x, idle))
                 push = jnp.where(scale.any(), pullback(scale * dual), 0)
                 miss = scale * jnp.where(scale == 0, 0, values)
             stationary += push
             rest.append(miss)
-        if self._duals.kinks is not None:
-            levels, normals = self._duals.kinks.jumps(self._problem, x)
-            stationary += dot(duals[-1], normals)
-            # Cuts place a point on a kink to rounding already, so it is only kept from leaving.
-            rest.append(levels - lax.stop_gradient(levels))
-        return jnp.concatenate([stationary, *rest])
+        return stationary, rest
 
     def solve(self, hessian: Callable[[Array], Array], right: Array) -> tuple[Array, Array]:
         """Solve a system in the Jacobian of `residual`, and say whether that converged."""
-        blocks, most = self._problem.blocks, 20 * right.size + 100
+        blocks, most = self._problem.blocks, min(20 * right.size + 100, 20_000)
+        if self._duals.kinks is not None:
+            return _solve_on_face(self._duals.kinks, hessian, right, most)
         if not all(block.affine for block in blocks):
-            return minres(hessian, right, min(most, 20_000))
+            return minres(hessian, right, most)
         # With no curvature the point can be eliminated, which halves the iterations.
         operators = [block.operator for block in blocks if isinstance(block, Slabs)]
 
@@ -84,10 +87,26 @@ class Conditions:
             return self._problem.join([scale * each.times(x) for each, scale in pairs])
 
         top, bottom = jnp.split(right, [self._x.size])
-        duals, converged = minres(
-            lambda y: levels(push(y)), levels(top) - bottom, min(most, 20_000)
-        )
+        duals, converged = minres(lambda y: levels(push(y)), levels(top) - bottom, most)
         return jnp.concatenate([top - push(duals), duals]), converged
+
+
+def _solve_on_face(
+    kinks: Kinks, hessian: Callable[[Array], Array], right: Array, most: int
+) -> tuple[Array, Array]:
+    """Iterate only along the face. Across it, a probe beside a tip sees enormous curvature."""
+    slots, size = kinks.basis.shape
+
+    def along(vector: Array) -> Array:
+        return vector.at[:size].set(kinks.along(vector[:size])).at[-slots:].set(0)
+
+    solution = jnp.zeros_like(right).at[:size].set(dot(right[-slots:], kinks.basis))
+    rest = along(along(right - hessian(solution)))
+    # With the identity across the face, rounding errors there are not amplified.
+    step, converged = minres(lambda v: v + along(hessian(along(v)) - v), rest, most)
+    solution += along(step)
+    across = dot(kinks.basis, (right - hessian(solution))[:size])
+    return solution.at[-slots:].set(across), converged
 
 
 def _active_scales(block: Block, dual: Array, x: Array) -> Array:
@@ -109,10 +128,10 @@ def with_kinks(problem: Problem, x: Array, duals: Duals) -> Duals:
         [dual if block.kinked else jnp.zeros(block.size) for block, dual in pairs]
     )
     kinks = find_kinks(problem, x, active != 0)
-    duals = duals._replace(kinks=kinks, across=jnp.zeros_like(kinks.mixing[0]))
-    conditions = Conditions(problem, x, duals)
-    unbalanced = conditions.residual(conditions.root)[: x.size]
-    return duals._replace(across=-dot(kinks.basis, jnp.where(kinks.base.any(), unbalanced, 0)))
+    pairs = zip(problem.blocks, duals.blocks, strict=True)
+    # The equations of the face take the place of the values' own.
+    blocks = [jnp.where(kinks.found & block.kinked, 0, dual) for block, dual in pairs]
+    return Duals(tuple(blocks), kinks)
 
 
 def polish(problem: Problem, x: Array, violation: Array, duals: Duals) -> tuple[Array, Array]:
@@ -126,7 +145,10 @@ def polish(problem: Problem, x: Array, violation: Array, duals: Duals) -> tuple[
     _, (visited, residuals) = lax.scan(newton, conditions.root, length=3)
     best = visited[jnp.argmin(jnp.where(jnp.isnan(residuals), jnp.inf, residuals)), : x.size]
     new = worst(problem.values(best))
-    near = (norm(best - x) <= epsilon(x) ** 0.25 * norm(problem.start - x)) & duals.complete
+    moved, distance = norm(best - x), norm(problem.start - x)
+    near = moved <= epsilon(x) ** 0.25 * distance
+    if duals.kinks is not None:  # A move that the error of the face could explain is no gain.
+        near &= duals.complete & (moved >= duals.kinks.found * duals.kinks.error * distance)
     return select(
         near & (new <= jnp.maximum(violation, problem.tol / 100)), (best, new), (x, violation)
     )
@@ -138,7 +160,7 @@ def differentiable(problem: Problem, x: Array, duals: Duals, success: Array) -> 
     The derivative is NaN if the projection failed, or if the conditions do not describe it.
     """
     # Polishing may have moved `x` enough to put an offset on another piece.
-    at = x if duals.kinks is None else jnp.where(duals.kinks.base.any(), duals.kinks.center, x)
+    at = x if duals.kinks is None else jnp.where(duals.kinks.found, duals.kinks.center, x)
     conditions = Conditions(problem, at, duals)
     miss = lax.stop_gradient(largest(conditions.residual(conditions.root)[: x.size]))
     scale = lax.stop_gradient(norm(problem.start - x))

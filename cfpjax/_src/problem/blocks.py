@@ -34,8 +34,10 @@ class Block(ABC):
     affine = False
     sorts = False
     """Whether the values are order statistics, such as eigenvalues, and so not each convex."""
-    kinked = False
+    piecewise = False
     """Whether a value may be the largest of several smooth pieces."""
+    kinked = False
+    """Whether a value may have a kink: between such pieces, or at a tip, as a norm has at zero."""
     exact = False
     """Whether `project` is available."""
 
@@ -102,7 +104,8 @@ class Curved(Block):
         self.function, self.lower, self.upper = function, lower, upper
         self.like, self.size = function.trace.outputs.like, function.shape[0]
         self.cost, self.sorts = function.trace.cost, function.trace.sorts
-        self.kinked = function.trace.kinked or lower is not None
+        self.piecewise = function.trace.piecewise or lower is not None
+        self.kinked = function.trace.kinked or self.piecewise
 
     def evaluate(self, x: Array) -> tuple[Array, Pullback]:
         level, pullback = self.function.vjp(x)

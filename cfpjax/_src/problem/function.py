@@ -16,19 +16,12 @@ from cfpjax._src.node import PyTree
 from cfpjax._src.problem.layout import ARRAYS, Layout, join
 
 _PROBES = 8
-_SPECTRAL = {"eigh", "svd"}
-_KINKS = {
-    "abs",
-    "clamp",
-    "cond",
-    "max",
-    "min",
-    "reduce_max",
-    "reduce_min",
-    "select_n",
-    "sort",
-    "top_k",
-}
+_SORTS = {"eigh", "svd", "sort", "top_k"}
+_CHOICES = _SORTS | set(
+    """abs argmax argmin clamp cond cummax cummin max min reduce_max reduce_min reduce_window_max
+    reduce_window_min scatter-max scatter-min select_n sign""".split()  # noqa: SIM905
+)
+_ROOTS = {"cbrt", "pow", "sqrt"}
 _CONCRETE_ERRORS = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerIntegerConversionError,
@@ -68,8 +61,8 @@ class Trace:
         self.affine = jaxprs.is_affine(self.jaxpr, [True] + [False] * len(data))
         self.cost = jaxprs.cost(self.jaxpr)
         used = jaxprs.primitives(self.jaxpr)
-        self.sorts = bool(used & (_SPECTRAL | {"sort", "top_k"}))
-        self.kinked = bool(used & _KINKS) and not used & _SPECTRAL
+        self.sorts, self.piecewise = bool(used & _SORTS), bool(used & _CHOICES)
+        self.kinked = self.piecewise or bool(used & _ROOTS)
         self.has_forward_mode = not any(name.startswith("custom_vjp") for name in used)
         self.has_reverse_mode = "while" not in used or not self.has_forward_mode
 
