@@ -27,14 +27,13 @@ class Kinks(NamedTuple):
     """Whether there is any kink. If not, `scales` and `basis` are zero."""
     complete: Array
     """Whether there was room for every normal."""
-    center: Array
     scales: Array
     """One over the gradient norm of each active value."""
     seeds: Array
     """For each probe, the seed of its weights."""
     offsets: Array
     basis: Array
-    """Orthonormal normals at the center, with a zero row for each unused slot."""
+    """Orthonormal normals, with a zero row for each unused slot."""
     mixing: Array
     """Turns the probes' gradients into `basis`."""
     error: Array
@@ -109,7 +108,6 @@ def find_kinks(problem: Problem, x: Array, active: Array) -> Kinks:
     kinks = Kinks(
         found=jnp.array(False),
         complete=jnp.array(True),
-        center=x,
         scales=scales,
         seeds=jnp.zeros(slots, jnp.int32),
         offsets=jnp.tile(base, (slots, 1)),
@@ -130,11 +128,12 @@ def _probe(
 ) -> tuple[Array, Array, Array]:
     """A random sum and its gradient, and how much that gradient changes over the offset.
 
-    Both are extrapolated back to `x` from two points, so that curvature does not pass for a kink.
+    Both are extrapolated back to `x`, so that curvature does not pass for a kink.
     """
-    points = jnp.stack([x + offset, x + 2 * offset])
-    values, (near, far) = jax.vmap(lambda y: _random_sum(problem, scales, seed, y))(points)
-    return 2 * values[0] - values[1], 2 * near - far, far - near
+    (value, gradient), (rise, bend) = jax.jvp(
+        lambda y: _random_sum(problem, scales, seed, y), (x + offset,), (offset,)
+    )
+    return value - rise, gradient - bend, bend
 
 
 def _random_sum(problem: Problem, scales: Array, seed: Array, y: Array) -> tuple[Array, Array]:

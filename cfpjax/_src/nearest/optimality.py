@@ -119,7 +119,7 @@ def _active_scales(block: Block, dual: Array, x: Array) -> Array:
     return jnp.where(active, divide(1, block.row_norms(x, 0)), 0)
 
 
-def with_kinks(problem: Problem, x: Array, duals: Duals) -> Duals:
+def _with_kinks(problem: Problem, x: Array, duals: Duals) -> Duals:
     """Add the kinks at `x`, if a constraint can have any."""
     if not any(block.kinked for block in problem.blocks):
         return duals
@@ -135,33 +135,42 @@ def with_kinks(problem: Problem, x: Array, duals: Duals) -> Duals:
 
 
 def polish(problem: Problem, x: Array, violation: Array, duals: Duals) -> tuple[Array, Array]:
-    """Two Newton steps, kept if they help. Cuts alone find half the digits on a curved boundary."""
-    conditions = Conditions(problem, x, duals)
+    """Up to two Newton steps, if they help. Cuts find only half the digits on a curved boundary."""
+    # Probing an eigenvalue's kink costs more than the projection did, so only derivatives do it.
+    if any(block.piecewise and not block.sorts for block in problem.blocks):
+        duals = _with_kinks(problem, x, duals)
+    conditions, distance = Conditions(problem, x, duals), norm(problem.start - x)
 
-    def newton(unknowns: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+    def newton(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        unknowns, best, least, left = state
         residual, hessian = jax.linearize(conditions.residual, unknowns)
-        return unknowns - conditions.solve(hessian, residual)[0], (unknowns, norm(residual))
+        size = norm(residual)
+        best, least = select(size < least, (unknowns[: x.size], size), (best, least))
+        left = jnp.where(size > 16 * epsilon(x) * distance, left - 1, 0)
+        step, _ = conditions.solve(hessian, jnp.where(left > 0, residual, 0))
+        return unknowns - step, best, least, left
 
-    _, (visited, residuals) = lax.scan(newton, conditions.root, length=3)
-    best = visited[jnp.argmin(jnp.where(jnp.isnan(residuals), jnp.inf, residuals)), : x.size]
-    new = worst(problem.values(best))
-    moved, distance = norm(best - x), norm(problem.start - x)
+    begun = conditions.root, x, jnp.full_like(distance, jnp.inf), jnp.int32(3)
+    best = lax.while_loop(lambda state: state[-1] > 0, newton, begun)[1]
+    new, moved = worst(problem.values(best)), norm(best - x)
     near = moved <= epsilon(x) ** 0.25 * distance
     if duals.kinks is not None:  # A move that the error of the face could explain is no gain.
         near &= duals.complete & (moved >= duals.kinks.found * duals.kinks.error * distance)
-    return select(
-        near & (new <= jnp.maximum(violation, problem.tol / 100)), (best, new), (x, violation)
-    )
+    allowed = jnp.clip(2 * violation, problem.tol / 100, problem.tol)
+    return select(near & (new <= allowed), (best, new), (x, violation))
 
 
-def differentiable(problem: Problem, x: Array, duals: Duals, success: Array) -> Array:
+def differentiable(
+    problem: Problem, constant: Problem, x: Array, duals: Duals, success: Array
+) -> Array:
     """`x`, with the derivative that the implicit function theorem gives it.
+
+    `constant` is the same problem, without derivatives of its own.
 
     The derivative is NaN if the projection failed, or if the conditions do not describe it.
     """
-    # Polishing may have moved `x` enough to put an offset on another piece.
-    at = x if duals.kinks is None else jnp.where(duals.kinks.found, duals.kinks.center, x)
-    conditions = Conditions(problem, at, duals)
+    duals = _with_kinks(constant, x, duals)
+    conditions = Conditions(problem, x, duals)
     miss = lax.stop_gradient(largest(conditions.residual(conditions.root)[: x.size]))
     scale = lax.stop_gradient(norm(problem.start - x))
     trusted = success & duals.complete
@@ -174,7 +183,11 @@ def differentiable(problem: Problem, x: Array, duals: Duals, success: Array) -> 
     def tangent_solve(hessian: Callable[[Array], Array], right: Array) -> Array:
         return lax.custom_linear_solve(hessian, right, solve, symmetric=True)
 
-    root = lax.custom_root(
-        conditions.residual, conditions.root, lambda _, root: root, tangent_solve
+    # The shift is a constant zero, so none of this is computed unless it is differentiated.
+    shift = lax.custom_root(
+        lambda shift: conditions.residual(conditions.root + shift),
+        jnp.zeros_like(conditions.root),
+        lambda _, zero: zero,
+        tangent_solve,
     )
-    return x + (root - lax.stop_gradient(root))[: x.size]
+    return x + shift[: x.size]

@@ -99,7 +99,6 @@ class NearestProgram(Program):
         x, violation, status = solution.x, solution.violation, solution.status
         duals = search._duals(problem, x, memory)
         if isinstance(search, Haugazeau) and search.polish and problem.shape.curved_rows:
-            duals = optimality.with_kinks(problem, x, duals)
             x, violation = lax.cond(
                 solution.success & (solution.steps > 0),
                 lambda: optimality.polish(problem, x, violation, duals),
@@ -141,9 +140,8 @@ class NearestProgram(Program):
                 closed = problem.blocks[0].project(problem.start)
                 x += jnp.where(jnp.isfinite(closed), closed - lax.stop_gradient(closed), 0)
             else:
-                x = optimality.differentiable(
-                    problem, x, result.extra.duals, result.solution.success
-                )
+                constant, duals = self.unpack(lax.stop_gradient(inputs))[0], result.extra.duals
+                x = optimality.differentiable(problem, constant, x, duals, result.solution.success)
             return unknowns.unravel(x)
 
         return compiled(attach)
