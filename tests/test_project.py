@@ -179,7 +179,8 @@ def test_a_batch_of_gradients_on_and_off_a_conic_kink(constraint, closed_form, s
         return jnp.vdot(weights, cfp.project(constraint, point, (shift,)).x)
 
     points, weights, directions = np.random.default_rng(0).normal(size=(3, 12, *shape))
-    gradients = jax.jit(jax.vmap(jax.grad(loss, (0, 1)), (0, None, 0)))(points, 0.3, weights)
+    total = jax.jit(jax.grad(lambda *batch: jax.vmap(loss)(*batch).sum(), (0, 1)))
+    gradients = total(points, np.full(12, 0.3), weights)
     for point, w, v, by_point, by_shift in zip(
         points, weights, directions, *gradients, strict=True
     ):
@@ -251,6 +252,14 @@ def test_five_thousand_points_onto_a_simplex_with_their_jacobians():
     np.testing.assert_allclose(solution.check().x, np.c_[first, 1 - first], atol=1e-6)
     inner = ((first > 0) & (first < 1))[:, None, None]
     np.testing.assert_allclose(jacobians, inner * np.array([[0.5, -0.5], [-0.5, 0.5]]), atol=1e-6)
+
+
+def test_the_gradient_of_a_batch_in_a_shared_bound_is_its_closed_form():
+    def total(bound):
+        below = cfp.Linear(EYE, upper=bound)
+        return jax.vmap(lambda point: cfp.project(below, point).x)(A).sum()
+
+    np.testing.assert_allclose(jax.jit(jax.grad(total))(np.zeros(N)), (A > 0).sum(0), atol=1e-6)
 
 
 def test_a_batch_that_splitting_cannot_finish_is_still_exact():

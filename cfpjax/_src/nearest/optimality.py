@@ -183,11 +183,12 @@ def differentiable(
     def tangent_solve(hessian: Callable[[Array], Array], right: Array) -> Array:
         return lax.custom_linear_solve(hessian, right, solve, symmetric=True)
 
-    # The shift is a constant zero, so none of this is computed unless it is differentiated.
-    shift = lax.custom_root(
-        lambda shift: conditions.residual(conditions.root + shift),
-        jnp.zeros_like(conditions.root),
-        lambda _, zero: zero,
+    # The duals are counted from their values, so only a derivative needs to compute them.
+    origin = conditions.root.at[: x.size].set(0)
+    root = lax.custom_root(
+        lambda unknowns: conditions.residual(origin + unknowns),
+        jnp.pad(x, (0, origin.size - x.size)),
+        lambda _, root: root,
         tangent_solve,
     )
-    return x + shift[: x.size]
+    return root[: x.size]
