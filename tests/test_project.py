@@ -80,9 +80,7 @@ def test_many_cuts_meet_on_an_l1_ball(size, dtype):
     for seed in range(150, 210):
         point, radius = np.random.default_rng(seed).normal(size=size), [1.0, 5.0, 10.0][seed % 3]
         x = cfp.project(excess, point.astype(dtype), (radius,)).check().x
-        np.testing.assert_allclose(
-            x, exact(point, radius), atol=1e-9 if dtype == "float64" else 1e-4
-        )
+        np.testing.assert_allclose(x, exact(point, radius), atol=500 * np.finfo(dtype).eps + 1e-9)
 
 
 @pytest.mark.parametrize(
