@@ -27,9 +27,8 @@ _GENTLE_RETREATS = 3
 class Detour(NamedTuple):
     anchor: Array
     """The last or the best point at which everything was finite, if `anchored`."""
-    anchored: Array
     violation: Array
-    """That of the anchor."""
+    """That of the anchor, and infinite until there is one."""
     scouting: Array
     """Whether the start has yet to be found sound, or to be nudged in vain."""
     target: Array
@@ -42,7 +41,11 @@ class Detour(NamedTuple):
     def fresh(cls, problem: Problem, x: Array) -> "Detour":
         broken = jnp.zeros(problem.shape.rows, x.dtype)
         violation = jnp.full((), jnp.inf, x.dtype)
-        return cls(x, jnp.array(False), violation, jnp.array(True), x, jnp.int32(0), broken)
+        return cls(x, violation, jnp.array(True), x, jnp.int32(0), broken)
+
+    @property
+    def anchored(self) -> Array:
+        return self.violation < jnp.inf
 
     @property
     def exhausted(self) -> Array:
@@ -72,7 +75,6 @@ def guarded_step(
     culprits = jnp.where(point.undefined.any(), point.undefined, point.broken)
     detour = Detour(
         anchor=jnp.where(anchors, x, detour.anchor),
-        anchored=detour.anchored | sound,
         violation=jnp.where(anchors, point.violation, detour.violation),
         scouting=detour.scouting & ~sound & ~in_vain,
         target=jnp.where(first, x, detour.target),

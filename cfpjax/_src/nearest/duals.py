@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from cfpjax._src.nearest.kinks import Kinks
 from cfpjax._src.problem.blocks import Block
 from cfpjax._src.problem.problem import Problem
 
@@ -18,12 +17,11 @@ class Duals(NamedTuple):
     """
 
     blocks: tuple[Array, ...]
-    kinks: Kinks | None = None
-    """Where these are found, they supply the push of the blocks that can have kinks."""
 
-    @property
-    def complete(self) -> Array | bool:
-        return True if self.kinks is None else self.kinks.complete
+
+def most_normals(unknowns: int) -> int:
+    """How many normals a projection can afford to store: as cuts, or as the basis of a kink."""
+    return max(8, 2**19 // unknowns)
 
 
 def has_vector(block: Block) -> bool:

@@ -26,7 +26,7 @@ from cfpjax._src.methods.cuts import (
     transient_rows,
 )
 from cfpjax._src.nearest import ascent
-from cfpjax._src.nearest.duals import Duals, accuracy, has_vector
+from cfpjax._src.nearest.duals import Duals, accuracy, has_vector, most_normals
 from cfpjax._src.node import static
 from cfpjax._src.problem.blocks import Block, Projector
 from cfpjax._src.problem.problem import Point, Problem, Shape
@@ -165,7 +165,7 @@ def _capacity(shape: Shape) -> int:
     """A kink can need as many cuts as there are unknowns, if that is affordable."""
     if shape.curved_rows == 0:
         return 0
-    return min(2 * shape.unknowns + 8, max(8, 2**19 // shape.unknowns))
+    return min(2 * shape.unknowns + 8, most_normals(shape.unknowns))
 
 
 def _fresh(shape: Shape) -> int:

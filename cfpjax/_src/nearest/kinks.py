@@ -14,10 +14,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cfpjax._src.linalg.basics import divide, dot, epsilon, largest, noise, norm
+from cfpjax._src.nearest.duals import most_normals
 from cfpjax._src.problem.problem import Problem
 
 _MOST_MISSES = 12
-_MOST_ENTRIES = 2**19
 
 
 class Kinks(NamedTuple):
@@ -68,7 +68,7 @@ class _Search(NamedTuple):
 
 def find_kinks(problem: Problem, x: Array, active: Array) -> Kinks:
     """The kinks at `x` of the values that are `active`."""
-    slots, eps = min(x.size, max(8, _MOST_ENTRIES // x.size)), epsilon(x)
+    slots, eps = min(x.size, most_normals(x.size)), epsilon(x)
     # The steps must clear the error of `x` across a kink, which is about its allowed violation.
     distance, tol = norm(problem.start - x), problem.tol
     error = jnp.minimum(tol, divide(tol**2, distance)) + 3 * eps * distance

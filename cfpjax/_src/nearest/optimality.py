@@ -23,23 +23,23 @@ from cfpjax._src.problem.problem import Problem, worst
 class Conditions:
     """The equations that hold near `x`, in one vector of unknowns: `x`, and the scaled duals."""
 
-    def __init__(self, problem: Problem, x: Array, duals: Duals) -> None:
-        self._problem, self._x, self._duals = problem, x, duals
+    def __init__(self, problem: Problem, x: Array, duals: Duals, kinks: Kinks | None) -> None:
+        self._problem, self._x, self._duals, self._kinks = problem, x, duals, kinks
         pairs = zip(problem.blocks, duals.blocks, strict=True)
         self._scales = lax.stop_gradient([_active_scales(block, dual, x) for block, dual in pairs])
         parts = [
             divide(dual, scale) for dual, scale in zip(duals.blocks, self._scales, strict=True)
         ]
-        if duals.kinks is not None:
-            parts.append(-dot(duals.kinks.basis, self._balance(x, parts)[0]))
+        if kinks is not None:
+            parts.append(-dot(kinks.basis, self._balance(x, parts)[0]))
         self._sizes = [x.size, *(part.size for part in parts)]
         self.root = lax.stop_gradient(jnp.concatenate([x, *parts]))
 
     def residual(self, unknowns: Array) -> Array:
         x, *duals = split(unknowns, self._sizes)
         stationary, rest = self._balance(x, duals)
-        if self._duals.kinks is not None:
-            levels, normals = self._duals.kinks.equations(self._problem, x)
+        if self._kinks is not None:
+            levels, normals = self._kinks.equations(self._problem, x)
             stationary += dot(duals[-1], normals)
             # Cuts place a point on its face to rounding already, so it is only kept from leaving.
             rest.append(levels - lax.stop_gradient(levels))
@@ -47,7 +47,7 @@ class Conditions:
 
     def _balance(self, x: Array, duals: Sequence[Array]) -> tuple[Array, list[Array]]:
         """Leaving out any kinks: the gradient of the Lagrangian, and each block's equations."""
-        stationary, rest, kinks = x - self._problem.start, [], self._duals.kinks
+        stationary, rest, kinks = x - self._problem.start, [], self._kinks
         for block, dual, scale, signs in zip(
             self._problem.blocks, duals, self._scales, self._duals.blocks, strict=False
         ):
@@ -71,8 +71,8 @@ class Conditions:
     def solve(self, hessian: Callable[[Array], Array], right: Array) -> tuple[Array, Array]:
         """Solve a system in the Jacobian of `residual`, and say whether that converged."""
         blocks, most = self._problem.blocks, min(20 * right.size + 100, 20_000)
-        if self._duals.kinks is not None:
-            return _solve_on_face(self._duals.kinks, hessian, right, most)
+        if self._kinks is not None:
+            return _solve_on_face(self._kinks, hessian, right, most)
         if not all(block.affine for block in blocks):
             return minres(hessian, right, most)
         # With no curvature the point can be eliminated, which halves the iterations.
@@ -119,27 +119,27 @@ def _active_scales(block: Block, dual: Array, x: Array) -> Array:
     return jnp.where(active, divide(1, block.row_norms(x, 0)), 0)
 
 
-def _with_kinks(problem: Problem, x: Array, duals: Duals) -> Duals:
-    """Add the kinks at `x`, if a constraint can have any."""
+def _with_kinks(problem: Problem, x: Array, duals: Duals) -> tuple[Duals, Kinks | None]:
+    """The kinks at `x`, if a constraint can have any, and the duals that remain beside them."""
     if not any(block.kinked for block in problem.blocks):
-        return duals
-    pairs = zip(problem.blocks, duals.blocks, strict=True)
+        return duals, None
+    pairs = list(zip(problem.blocks, duals.blocks, strict=True))
     active = problem.join(
         [dual if block.kinked else jnp.zeros(block.size) for block, dual in pairs]
     )
     kinks = find_kinks(problem, x, active != 0)
-    pairs = zip(problem.blocks, duals.blocks, strict=True)
     # The equations of the face take the place of the values' own.
     blocks = [jnp.where(kinks.found & block.kinked, 0, dual) for block, dual in pairs]
-    return Duals(tuple(blocks), kinks)
+    return Duals(tuple(blocks)), kinks
 
 
 def polish(problem: Problem, x: Array, violation: Array, duals: Duals) -> tuple[Array, Array]:
     """Up to two Newton steps, if they help. Cuts find only half the digits on a curved boundary."""
+    kinks = None
     # Probing an eigenvalue's kink costs more than the projection did, so only derivatives do it.
     if any(block.piecewise and not block.sorts for block in problem.blocks):
-        duals = _with_kinks(problem, x, duals)
-    conditions, distance = Conditions(problem, x, duals), norm(problem.start - x)
+        duals, kinks = _with_kinks(problem, x, duals)
+    conditions, distance = Conditions(problem, x, duals, kinks), norm(problem.start - x)
 
     def newton(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         unknowns, best, least, left = state
@@ -154,8 +154,8 @@ def polish(problem: Problem, x: Array, violation: Array, duals: Duals) -> tuple[
     best = lax.while_loop(lambda state: state[-1] > 0, newton, begun)[1]
     new, moved = worst(problem.values(best)), norm(best - x)
     near = moved <= epsilon(x) ** 0.25 * distance
-    if duals.kinks is not None:  # A move that the error of the face could explain is no gain.
-        near &= duals.complete & (moved >= duals.kinks.found * duals.kinks.error * distance)
+    if kinks is not None:  # A move that the error of the face could explain is no gain.
+        near &= kinks.complete & (moved >= kinks.found * kinks.error * distance)
     allowed = jnp.clip(2 * violation, problem.tol / 100, problem.tol)
     return select(near & (new <= allowed), (best, new), (x, violation))
 
@@ -169,11 +169,11 @@ def differentiable(
 
     The derivative is NaN if the projection failed, or if the conditions do not describe it.
     """
-    duals = _with_kinks(constant, x, duals)
-    conditions = Conditions(problem, x, duals)
+    duals, kinks = _with_kinks(constant, x, duals)
+    conditions = Conditions(problem, x, duals, kinks)
     miss = lax.stop_gradient(largest(conditions.residual(conditions.root)[: x.size]))
     scale = lax.stop_gradient(norm(problem.start - x))
-    trusted = success & duals.complete
+    trusted = success if kinks is None else success & kinks.complete
     trusted &= miss <= epsilon(x) ** 0.2 * scale + 100 * lax.stop_gradient(problem.tol)
 
     def solve(hessian: Callable[[Array], Array], right: Array) -> Array:
