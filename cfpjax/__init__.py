@@ -3,6 +3,8 @@
 import importlib
 from types import ModuleType
 
+from cfpjax._src.describe import describe
+from cfpjax._src.handover.method import Conic
 from cfpjax._src.keep_feasible import keep_feasible
 from cfpjax._src.methods.auto import Auto
 from cfpjax._src.methods.bundle import Bundle
@@ -18,7 +20,7 @@ from cfpjax._src.nearest.dykstra import Dykstra
 from cfpjax._src.problem.cones import projection_second_order_cone, projection_semidefinite_cone
 from cfpjax._src.problem.sets import Ball, Box, Equal, Linear, Projection
 from cfpjax._src.project import project
-from cfpjax._src.solution import Solution, SolveError, Status
+from cfpjax._src.solution import Engine, Solution, SolveError, Status
 from cfpjax._src.solve import solve, solve_batch
 from cfpjax._src.superiorize import superiorize
 
@@ -29,9 +31,11 @@ __all__ = [
     "Box",
     "Bundle",
     "Cimmino",
+    "Conic",
     "Cyclic",
     "DouglasRachford",
     "Dykstra",
+    "Engine",
     "Equal",
     "LiGao",
     "Linear",
@@ -42,6 +46,7 @@ __all__ = [
     "Status",
     "StringAveraging",
     "WorkingSet",
+    "describe",
     "keep_feasible",
     "project",
     "projection_second_order_cone",

@@ -10,10 +10,11 @@ from cfpjax._src.engine.options import limits, recording
 from cfpjax._src.engine.sharding import any_sharding
 from cfpjax._src.methods.auto import Auto
 from cfpjax._src.methods.base import Method
-from cfpjax._src.nearest.haugazeau import Haugazeau
 from cfpjax._src.nearest.program import NearestProgram
 from cfpjax._src.node import PyTree, Scalar
 from cfpjax._src.solution import Solution
+
+_AUTO = Auto()
 
 
 @any_sharding
@@ -38,14 +39,15 @@ def project(
     memory does not grow with the steps. It is NaN if the projection failed.
 
     Args:
-        method: By default one is chosen from the structure. `Dykstra()` is the alternative.
+        method: By default one is chosen from the structure, and outside `jit` a hard problem goes
+            to a conic engine. `Conic()` and `Dykstra()` are the alternatives.
 
     Example:
         >>> import cfpjax as cfp
         >>> cfp.project([cfp.Ball(0, 5), cfp.Box(0, 3)], [9.0, -2.0]).x.round(3).tolist()
         [3.0, 0.0]
     """
-    method = Haugazeau() if method is None or isinstance(method, Auto) else method
+    method = _AUTO if method is None else method
     bounds = limits(tol, max_steps)
     options = recording(history, max_steps, progress)
     program, inputs, traced = prepare(

@@ -3,7 +3,7 @@
 import dataclasses
 import enum
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -30,6 +30,25 @@ class Status(enum.IntEnum):
     """A constraint was seen not to be convex, and no feasible point was found."""
     STOPPED = 6
     """Another start won under `stop="first"`."""
+
+
+class Engine(enum.IntEnum):
+    """What gave the verdict."""
+
+    LOOP = 0
+    """The compiled loop."""
+    HIGHS = 1
+    CLARABEL = 2
+
+
+class Note(enum.IntEnum):
+    """The bits of `Solution.notes`. They share an array, as each one slows a call down."""
+
+    ENGINE = 3
+    TRIED = 4
+    """The problem was handed over."""
+    CONCAVE = 8
+    """The constraints in `conflict` read as concave."""
 
 
 UNFINISHED = -1
@@ -80,6 +99,14 @@ class Solution:
 
     If `NONFINITE` or `NONCONVEX`, it is positive at the values to blame. Otherwise it is zero.
     """
+
+    notes: Any = 0
+    """What `engine` and `message` are made from. Its format is private."""
+
+    @property
+    def engine(self) -> Array:
+        """An `Engine`, as an integer array."""
+        return self.notes & int(Note.ENGINE)
 
     @property
     def success(self) -> Array:
@@ -132,6 +159,11 @@ class Solution:
             )
 
 
+_BY = {Engine.LOOP: "", Engine.HIGHS: ", the last by HiGHS", Engine.CLARABEL: ", the last by Clarabel"}
+_UNTRIED = (
+    " No conic engine ran: under `jit` the default never calls one. `method=cfpjax.Conic()` does, "
+    "and decides the problems that `cfpjax.describe` shows as read."
+)
 _FINE = (Status.FEASIBLE, Status.STOPPED)
 
 
@@ -161,6 +193,9 @@ def _describe(solution: Solution) -> str:
     steps, violation = int(solution.steps), float(solution.violation)
     after = f"after {steps} step{'s' * (steps != 1)}"
     best = f"The best point found has violation {violation:.3g}."
+    notes, engine = int(solution.notes), Engine(int(solution.engine))
+    after += _BY[engine]
+    untried = "" if notes & Note.TRIED else _UNTRIED
     match Status(int(solution.status)):
         case Status.FEASIBLE:
             return f"Feasible {after}: the largest constraint value is {violation:.3g}."
@@ -173,7 +208,7 @@ def _describe(solution: Solution) -> str:
         case Status.MAX_STEPS:
             return (
                 f"Out of steps {after}. {best} Raise `max_steps` or `tol`, or start again from "
-                "`x`. The set may also be empty."
+                f"`x`. The set may also be empty.{untried}"
             )
         case Status.STALLED:
             advice = "Raise `tol`, or rescale the constraints. The set may also be empty."
@@ -182,12 +217,17 @@ def _describe(solution: Solution) -> str:
                     ' For float64, call `jax.config.update("jax_enable_x64", True)` at start-up '
                     "and pass a float64 start."
                 )
-            return f"Stalled {after}: the precision allows no more progress. {best} {advice}"
+            return f"Stalled {after}: the precision allows no more progress. {best} {advice}{untried}"
         case Status.NONFINITE:
             return (
                 f"NaN or infinity {after}, in the value or derivative of "
                 f"{_blamed(solution.conflict) or 'the start'}. Check the start and the data. Start "
-                "inside the function's domain, or add the domain as a separate constraint."
+                f"inside the function's domain, or add the domain as a separate constraint.{untried}"
+            )
+        case Status.NONCONVEX if notes & Note.CONCAVE:
+            return (
+                f"Not convex: {_blamed(solution.conflict)} reads as concave, so its sign is likely "
+                f"flipped. Every value must be convex, and <= 0 where it holds. {best}"
             )
         case Status.NONCONVEX:
             return (

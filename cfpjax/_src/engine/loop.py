@@ -83,7 +83,7 @@ def run(
             lambda state: _iterate(stage, problem, state, max_steps, team),
             state,
         )
-    return _conclude(problem, state), state.memory
+    return _conclude(problem, state, begun.notes), state.memory
 
 
 def _count(flag: Array, team: Team) -> Array:
@@ -205,7 +205,7 @@ def _record(state: _State, point: Point, move: Move, seen: Array, going: Array) 
     return jax.tree.map(lambda log, new: log.at[index].set(new, mode="drop"), state.history, entry)
 
 
-def _conclude(problem: Problem, state: _State) -> Solution:
+def _conclude(problem: Problem, state: _State, notes: Array) -> Solution:
     status, finding = state.status, Finding.nothing(problem)
     radius, conflict = finding.radius, finding.blame
     if state.finding is not None and state.detour is not None:
@@ -225,4 +225,5 @@ def _conclude(problem: Problem, state: _State) -> Solution:
         history=state.history,
         radius=radius,
         conflict=conflict,
+        notes=notes,
     )

@@ -8,10 +8,15 @@ import jax
 import numpy as np
 from jax import Array
 
+from cfpjax._src.engine.host import HostJob, on_host
 from cfpjax._src.engine.loop import Team
 from cfpjax._src.engine.progress import Bar
 from cfpjax._src.engine.spread import Batch, Inputs, Job, Result, alone, together
-from cfpjax._src.solution import UNFINISHED
+from cfpjax._src.node import is_traced
+from cfpjax._src.solution import UNFINISHED, Status
+
+_SETTLED = {Status.FEASIBLE, Status.INFEASIBLE, Status.STOPPED}
+_copy = jax.jit(lambda array: array + 0)
 
 
 def compiled(function: Callable[..., Any], **options: Any) -> Any:
@@ -29,10 +34,11 @@ class Pipeline:
     """The compiled stages of one solve, or of one batch of solves.
 
     On concrete arrays it looks at the status between stages, so an easy problem never compiles the
-    machinery for hard ones. Under a trace every stage is emitted, each behind a condition.
+    machinery for hard ones, and a stage may run on the host. Under a trace every stage is emitted,
+    each behind a condition.
 
     Args:
-        jobs: Gives the stages for a batch, or for None.
+        jobs: Gives the stages for a batch or for None, and for whether the host can take part.
         batch: How the inputs are batched, or None for one solve.
         members: The size of the batch.
         progress: Whether to show a bar.
@@ -40,43 +46,63 @@ class Pipeline:
 
     def __init__(
         self,
-        jobs: Callable[[Batch | None], Sequence[Job]],
+        jobs: Callable[[Batch | None, bool], Sequence[Job | HostJob]],
         batch: Batch | None = None,
         members: int | None = None,
         progress: bool = False,
     ) -> None:
         self._jobs, self._batch, self._progress = jobs, batch, progress
         self._bar = Bar(members) if progress else None
-        team = Team(report=self._bar.report if self._bar else None)
-        self._first, *self._later = [
-            compiled(
-                functools.partial(alone, job, team)
-                if batch is None
-                else functools.partial(together, job, team, batch)
-            )
-            for job in jobs(batch)
-        ]
+        self._first, *self._later = self._stages(hosted=True)
         self._vmapped: dict[tuple[Batch, int], Pipeline] = {}
 
+    def _stages(self, hosted: bool) -> list[Any]:
+        team, batch = Team(report=self._bar.report if self._bar else None), self._batch
+
+        def stage(job: Job | HostJob) -> Any:
+            if isinstance(job, HostJob):
+                return job
+            run = (alone, job, team) if batch is None else (together, job, team, batch)
+            return compiled(functools.partial(*run))
+
+        return [stage(job) for job in self._jobs(batch, hosted)]
+
+    @functools.cached_property
+    def _staged(self) -> list[Any]:
+        return self._stages(hosted=False)
+
     def __call__(self, inputs: Inputs) -> Result:
-        result = self._first(inputs, None)
-        for stage in self._later:
-            if _is_finished(result.solution.status):
+        if not isinstance(self._first, HostJob):
+            return self._run(self._later, inputs, self._first(inputs, None))
+        if isinstance(_copy(inputs[-1]), jax.core.Tracer):  # Concrete, but inside a `jit`.
+            return self._run(self._staged, inputs, None)
+        return self._run([self._first, *self._later], inputs, None)
+
+    def _run(self, stages: Sequence[Any], inputs: Inputs, result: Any) -> Result:
+        for stage in stages:
+            codes = None if result is None else _codes(result.solution.status)
+            if codes is not None and codes <= _SETTLED:
                 break
-            result = stage(inputs, result)
+            if not isinstance(stage, HostJob):
+                result = stage(inputs, result) if codes is None or UNFINISHED in codes else result
+            elif result is None or codes is not None:
+                result = on_host(stage, self._batch, inputs, result)
         if self._bar is not None:
             self._bar.close(result.solution.status)
         return result
 
     def transformable(self, inputs: Inputs) -> Result:
         """The same call, for traced inputs: under `jax.vmap` it takes the batched path."""
-        return self._transformable(list(inputs))
+        return self._transformable(list(inputs)) if is_traced(inputs) else self(inputs)
 
     @functools.cached_property
     def _transformable(self) -> Callable[[Inputs], Result]:
+        def staged(inputs: Inputs) -> Result:
+            return self._run(self._staged, inputs, None)
+
         if self._batch is not None:
-            return jax.custom_batching.sequential_vmap(self.__call__)
-        call = jax.custom_batching.custom_vmap(self.__call__)
+            return jax.custom_batching.sequential_vmap(staged)
+        call = jax.custom_batching.custom_vmap(staged)
 
         @call.def_vmap
         def _(
@@ -91,8 +117,9 @@ class Pipeline:
         return call
 
 
-def _is_finished(status: Array) -> bool:
+def _codes(status: Array) -> set[int] | None:
+    """The statuses that occur, or None under a trace."""
     if isinstance(status, jax.core.Tracer):
-        return False
+        return None
     codes = np.asarray(status)
-    return (codes.item() if codes.ndim == 0 else codes.min(initial=0)) != UNFINISHED
+    return {codes.item()} if codes.ndim == 0 else set(np.unique(codes[codes != 0]).tolist())

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -11,9 +11,14 @@ from jax import Array
 from jax.sharding import AbstractMesh
 
 from cfpjax._src.engine import loop
+from cfpjax._src.engine.host import HostJob
 from cfpjax._src.engine.options import Options, batch_axes
 from cfpjax._src.engine.pipeline import Pipeline
 from cfpjax._src.engine.spread import Batch, Inputs, Job, Result
+from cfpjax._src.handover import price
+from cfpjax._src.handover.method import MEMORY_LIMIT, Conic
+from cfpjax._src.handover.plan import Plan
+from cfpjax._src.methods.auto import Auto
 from cfpjax._src.methods.base import Method, Stage
 from cfpjax._src.node import PyTree
 from cfpjax._src.problem.problem import Problem
@@ -31,6 +36,7 @@ class Program:
 
     names = "x0", "constraints"
     """What errors call the unknowns and the functions."""
+    nearest = False
 
     def __init__(self, tree: PyTree, options: Options) -> None:
         *problem, method = tree
@@ -55,17 +61,36 @@ class Program:
             self.jobs, None if members is None else batch, members, options.progress
         )
 
-    def stages(self, method: Any, batch: Batch | None) -> Sequence[Stage]:
+    def stages(self, method: Any) -> Sequence[Stage]:
         if method._optimizes:
             raise TypeError(f"{type(method).__name__} is a method for `project`.")
         return method._stages(self.template.shape)
 
-    def jobs(self, batch: Batch | None) -> list[Job]:
-        shape = self.template.shape
-        return [
-            Job(functools.partial(self.run, batch, index), careful, method._footprint(shape))
-            for index, (method, careful, _) in enumerate(self.stages(self.method, batch))
+    def jobs(self, batch: Batch | None, hosted: bool) -> Sequence[Job | HostJob]:
+        shape, stages = self.template.shape, self.stages(self.method)
+        jobs = [
+            Job(functools.partial(self.run, index, None), careful, method._footprint(shape))
+            for index, (method, careful, _) in enumerate(stages)
         ]
+        if isinstance(self.method, Conic):
+            return self.plan.direct(jobs, hosted and batch is None)
+        if not (hosted and isinstance(self.method, Auto)):
+            return jobs
+        rival, most = price.working_set_time(shape, stages[-1].method), stages[0].patience
+        if early := self.plan.early(rival):
+            step = price.step_time(shape, self.plan.size)
+            patience = functools.partial(self.plan.patience, step=step, most=most, rival=rival)
+            jobs[0] = jobs[0]._replace(run=functools.partial(self.run, 0, patience))
+        return [jobs[0], *early, *jobs[1:], *self.plan.last_resort()]
+
+    @functools.cached_property
+    def plan(self) -> Plan:
+        limit = getattr(self.method, "memory_limit", None)
+        return Plan(self, MEMORY_LIMIT if limit is None else limit, isinstance(self.method, Conic))
+
+    def extra(self, inputs: Inputs, previous: Result | None, solution: Solution, *found: Any) -> Any:
+        """What goes with the solution of a hand-over, from the answer and the values there."""
+        return None
 
     def unpack(self, inputs: Inputs) -> tuple[Problem, Method, Array]:
         """The problem, the method and `max_steps`."""
@@ -76,14 +101,16 @@ class Program:
 
     def run(
         self,
-        batch: Batch | None,
         index: int,
+        patience: Callable[[Inputs], Array] | None,
         inputs: Inputs,
         previous: Result | None,
         team: loop.Team,
     ) -> Result:
         problem, method, max_steps = self.unpack(inputs)
-        stage = self.stages(method, batch)[index]
+        stage = self.stages(method)[index]
+        if patience is not None:
+            stage = stage._replace(patience=patience(inputs))
         solution, _ = loop.run(stage, problem, self.begin(problem, previous), max_steps, team)
         return Result(self.present(solution))
 
@@ -101,7 +128,7 @@ class Program:
             keeps_points = self.options.history == "iterates"
             history = History(log, log, jnp.outer(log, x) if keeps_points else None)
         zero, count = jnp.zeros((), x.dtype), jnp.int32(0)
-        return Solution(x, jnp.int32(UNFINISHED), zero, count, count, history, zero, None)
+        return Solution(x, jnp.int32(UNFINISHED), zero, count, count, history, zero, None, count)
 
     def present(self, solution: Solution) -> Solution:
         """A flat solution in the user's structures."""

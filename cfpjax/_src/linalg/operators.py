@@ -99,19 +99,19 @@ class Dense(Operator):
 
 class Sparse(Operator):
     def __init__(self, matrix: SparseMatrix) -> None:
-        self.shape, self._matrix = matrix.shape, matrix
+        self.shape, self.matrix = matrix.shape, matrix
 
     def __call__(self, x: Array) -> Array:
-        return self._matrix.by_row @ x
+        return self.matrix.by_row @ x
 
     def transposed(self, y: Array) -> Array:
-        return self._matrix.by_column @ y
+        return self.matrix.by_column @ y
 
     def dense(self) -> Array:
-        return self._matrix.todense()
+        return self.matrix.todense()
 
     def row_norms(self) -> Array:
-        part, height = self._matrix.by_row, self.shape[0]
+        part, height = self.matrix.by_row, self.shape[0]
         norms = norm(part.values)
         scale = jnp.maximum(jax.ops.segment_max(norms, part.owners, height), 0)
         squares = divide(norms, scale[part.owners]) ** 2
@@ -121,13 +121,13 @@ class Sparse(Operator):
         def add(total: Array, columns: Array, values: Array) -> Array:
             return total + (values * x[columns]).sum()
 
-        return self._matrix.by_row.fold_row(row, add, jnp.zeros((), x.dtype))
+        return self.matrix.by_row.fold_row(row, add, jnp.zeros((), x.dtype))
 
     def add_row(self, row: Array, amount: Array, x: Array) -> Array:
         def add(x: Array, columns: Array, values: Array) -> Array:
             return x.at[columns].add(amount * values)
 
-        return self._matrix.by_row.fold_row(row, add, x)
+        return self.matrix.by_row.fold_row(row, add, x)
 
     def map(self, function: Callable[[Array], Array]) -> Operator:
-        return Sparse(self._matrix.map(function))
+        return Sparse(self.matrix.map(function))

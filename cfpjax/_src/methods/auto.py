@@ -1,4 +1,4 @@
-"""The default: `Bundle` while it makes progress, and then `WorkingSet` if that fits."""
+"""The default: `Bundle` while it makes progress, and then a conic engine or `WorkingSet`."""
 
 from cfpjax._src.methods.base import Method, Stage
 from cfpjax._src.methods.bundle import Bundle
@@ -11,19 +11,23 @@ _STEP_OVERHEAD = 20_000  # The fixed cost of a step, in numbers touched.
 
 
 class Auto(Method):
-    """Start with `Bundle`, and hand over to `WorkingSet` when that is likely to be faster.
+    """Start with `Bundle`, and hand over when something else is likely to be faster.
 
-    The hand-over comes when `Bundle` has spent as much as `WorkingSet` would cost without cutting
-    the violation tenfold, or when its cuts contradict each other.
+    That is a conic engine, as with `Conic`, or else `WorkingSet`: for small or dense linear
+    problems, for functions that cannot be read, and under `jit`. The hand-over comes when `Bundle`
+    has spent a share of the other's price without cutting the violation tenfold, or when its cuts
+    contradict each other.
 
     Args:
-        memory_limit: The most bytes that `WorkingSet` may take. Past it, `Bundle` runs alone.
+        memory_limit: The most bytes that either may take. Past it, `Bundle` runs alone. By
+            default each has its own limit.
     """
 
-    memory_limit: int = static(default=MEMORY_LIMIT)
+    memory_limit: int | None = static(default=None)
 
     def __post_init__(self) -> None:
-        self._set(memory_limit=check_count("memory_limit", self.memory_limit, 0))
+        if self.memory_limit is not None:
+            self._set(memory_limit=check_count("memory_limit", self.memory_limit, 0))
 
     def _stages(self, shape: Shape) -> tuple[Stage, ...]:
         bundle = Bundle()
@@ -41,6 +45,7 @@ class Auto(Method):
         return Stage(first, False, patience), Stage(bundle, True, patience), Stage(dense, True)
 
     def _working_set(self, shape: Shape) -> WorkingSet | None:
+        limit = MEMORY_LIMIT if self.memory_limit is None else self.memory_limit
         sizes = (None, 2 * shape.unknowns)
-        candidates = (WorkingSet(size=size, memory_limit=self.memory_limit) for size in sizes)
-        return next((each for each in candidates if each._bytes(shape) <= self.memory_limit), None)
+        candidates = (WorkingSet(size=size, memory_limit=limit) for size in sizes)
+        return next((each for each in candidates if each._bytes(shape) <= limit), None)

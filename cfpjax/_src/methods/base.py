@@ -48,7 +48,7 @@ class Stage(NamedTuple):
 
     method: "Method"
     careful: bool
-    patience: int | None = None
+    patience: int | Array | None = None
     """Hand over after this many steps without a tenfold drop in the violation."""
 
 

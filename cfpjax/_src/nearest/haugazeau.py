@@ -140,9 +140,21 @@ class Haugazeau(Method):
         return Duals(tuple(map(dual, problem.blocks)))
 
 
+def is_dense(shape: Shape) -> bool:
+    """Whether every row can be in the pool."""
+    return shape.rows * shape.unknowns <= DENSE_ENTRIES
+
+
+def step_time(shape: Shape) -> float:
+    """About how many nanoseconds a step takes. Each pivot passes over the pool."""
+    cuts = _capacity(shape) + (_fresh(shape) if is_dense(shape) or shape.curved_rows else 0)
+    pivots = min(cuts, shape.unknowns) / 4
+    return 20_000 + shape.cost + 20 * (shape.unknowns + shape.rows) + 0.5 * pivots * cuts * shape.unknowns
+
+
 def _divide(problem: Problem) -> tuple[Problem, list[Block]]:
     """The problem of the blocks whose cuts are pooled, and the other blocks."""
-    dense = problem.shape.rows * problem.start.size <= DENSE_ENTRIES
+    dense = is_dense(problem.shape)
     pushed = [
         block
         for block in problem.blocks
@@ -170,8 +182,7 @@ def _capacity(shape: Shape) -> int:
 
 def _fresh(shape: Shape) -> int:
     """How many values are cut at each step."""
-    dense = shape.rows * shape.unknowns <= DENSE_ENTRIES
-    return shape.rows if dense else min(shape.rows, _capacity(shape))
+    return shape.rows if is_dense(shape) else min(shape.rows, _capacity(shape))
 
 
 def _project(

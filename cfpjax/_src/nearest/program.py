@@ -9,18 +9,22 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cfpjax._src.engine import loop
+from cfpjax._src.engine.host import HostJob
 from cfpjax._src.engine.pipeline import compiled
 from cfpjax._src.engine.program import Program
 from cfpjax._src.engine.spread import Batch, Inputs, Job, Result
+from cfpjax._src.handover.method import Conic
 from cfpjax._src.linalg.basics import epsilon, norm, select
 from cfpjax._src.methods.auto import Auto
 from cfpjax._src.methods.base import Finding, Stage
 from cfpjax._src.nearest import optimality
-from cfpjax._src.nearest.duals import Duals
-from cfpjax._src.nearest.haugazeau import DENSE_ENTRIES, Haugazeau
+from cfpjax._src.nearest.duals import Duals, duals_from_engine
+from cfpjax._src.nearest.haugazeau import PATIENCE, Haugazeau, is_dense, step_time
 from cfpjax._src.nearest.splitting import project_polyhedron
 from cfpjax._src.problem.problem import Problem
 from cfpjax._src.solution import UNFINISHED, Solution, Status
+
+_FEW_STEPS = 10
 
 
 class Extra(NamedTuple):
@@ -34,33 +38,57 @@ class Extra(NamedTuple):
 
 class NearestProgram(Program):
     names = "point", "constraints"
+    nearest = True
 
-    def stages(self, method: Any, batch: Batch | None) -> Sequence[Stage]:
+    def stages(self, method: Any) -> Sequence[Stage]:
+        method = Haugazeau() if isinstance(method, Auto | Conic) else method
         if not method._optimizes:
             raise TypeError(
                 f"{type(method).__name__} finds some feasible point, not the nearest. "
-                "Leave `method` out, or use `Dykstra()`."
+                "Leave `method` out, or use `Conic()` or `Dykstra()`."
             )
         shape = self.template.shape
         return *method._stages(shape), Auto()._stages(shape)[-1]
 
-    @property
-    def _has_shortcuts(self) -> bool:
-        return isinstance(self.method, Haugazeau) and not self.options.history
-
-    def jobs(self, batch: Batch | None) -> list[Job]:
-        shape, (search, diagnosis) = self.template.shape, self.stages(self.method, batch)
+    def jobs(self, batch: Batch | None, hosted: bool) -> Sequence[Job | HostJob]:
+        shape, (search, diagnosis) = self.template.shape, self.stages(self.method)
         size = 4 * (shape.unknowns + shape.rows)
-        if self._has_shortcuts and shape.single_set:
+        has_shortcuts = isinstance(self.method, Auto | Haugazeau) and not self.options.history
+        if has_shortcuts and shape.single_set:
             return [Job(self._closed_form, False, size)]
         jobs = [
-            Job(self._search, True, search.method._footprint(shape)),
+            Job(functools.partial(self._search, None), True, search.method._footprint(shape)),
             Job(self._diagnose, True, diagnosis.method._footprint(shape)),
         ]
-        polyhedral = shape.curved_rows == 0 and 0 < shape.rows * shape.unknowns <= DENSE_ENTRIES
-        if self._has_shortcuts and polyhedral and batch is not None:
-            jobs.insert(0, Job(self._split, False, size // 4))
-        return jobs
+        if isinstance(self.method, Conic):
+            return self.plan.direct(jobs, hosted and batch is None)
+        polyhedral = shape.curved_rows == 0 < shape.rows and is_dense(shape)
+        shortcut = [Job(self._split, False, size // 4)] if has_shortcuts and polyhedral and batch else []
+        if not (hosted and isinstance(self.method, Auto)):
+            return shortcut + jobs
+        return [*shortcut, *self._with_engine(jobs, batch is None or bool(shortcut)), *self.plan.last_resort()]
+
+    def _with_engine(self, jobs: list[Job], may_lead: bool) -> list[Job | HostJob]:
+        """The engine leads if it beats a few steps, and follows a brief search if it beats many."""
+        step, plan = step_time(self.template.shape), self.plan
+        few, many = step * (_FEW_STEPS if self.template.shape.curved_rows else 1), step * PATIENCE
+        leading = plan.early(few) if may_lead else []
+        if not (following := plan.early(many if self.template.shape.curved_rows or not may_lead or not is_dense(self.template.shape) else 0)):
+            return [*leading, *jobs]
+        patience = functools.partial(plan.patience, step=step, most=PATIENCE, rival=many)
+        brief = jobs[0]._replace(run=functools.partial(self._search, patience))
+        return [*leading, brief, *following, *jobs]
+
+    def extra(self, inputs: Inputs, previous: Result | None, solution: Solution, *found: Any) -> Any:
+        problem, method, _ = self.unpack(inputs)
+        duals = duals_from_engine(problem, *found)
+        if previous is not None:
+            return previous.extra._replace(duals=select(solution.success, duals, previous.extra.duals))
+        return Extra(duals, self._cold(method, problem), solution.x, solution.status)
+
+    def _cold(self, method: Any, problem: Problem) -> Any:
+        search: Any = self.stages(method)[0].method
+        return search._warm(search._init(problem, problem.start))
 
     def _direct(
         self, problem: Problem, x: Array, good: Array, steps: Array, failure: int
@@ -69,7 +97,7 @@ class NearestProgram(Program):
         violation = problem.evaluate(x).violation
         status = jnp.where(good & (violation <= problem.tol), Status.FEASIBLE, jnp.int32(failure))
         radius, conflict = Finding.nothing(problem)[2:]
-        return Solution(x, status, violation, steps, jnp.int32(1), None, radius, conflict)
+        return Solution(x, status, violation, steps, jnp.int32(1), None, radius, conflict, jnp.int32(0))
 
     def _closed_form(self, inputs: Inputs, previous: None, team: loop.Team) -> Result:
         problem, _, _ = self.unpack(inputs)
@@ -88,14 +116,19 @@ class NearestProgram(Program):
         problem, method, max_steps = self.unpack(inputs)
         x, duals, converged, rounds = project_polyhedron(problem, max_steps, team.axis)
         solution = self._direct(problem, x, converged, rounds, UNFINISHED)
-        warm = method._warm(method._init(problem, x))  # type: ignore[attr-defined]
+        warm = self._cold(method, problem)
         return Result(self.present(solution), Extra(duals, warm, x, solution.status))
 
-    def _search(self, inputs: Inputs, previous: Result | None, team: loop.Team) -> Result:
+    def _search(self, patience: Any, inputs: Inputs, previous: Result | None, team: loop.Team) -> Result:
         problem, method, max_steps = self.unpack(inputs)
-        search: Any = method
-        stage, budget = self.stages(method, None)[0], max_steps - max_steps // 10
-        solution, memory = loop.run(stage, problem, self.begin(problem, None), budget, team)
+        stage, budget = self.stages(method)[0], max_steps - max_steps // 10
+        search: Any = stage.method
+        if patience is not None:
+            stage = stage._replace(patience=patience(inputs))
+        begun = self.begin(problem, None)
+        if previous is not None:
+            begun = dataclasses.replace(begun, notes=previous.solution.notes)
+        solution, memory = loop.run(stage, problem, begun, budget, team)
         x, violation, status = solution.x, solution.violation, solution.status
         duals = search._duals(problem, x, memory)
         if isinstance(search, Haugazeau) and search.polish and problem.shape.curved_rows:
@@ -122,7 +155,7 @@ class NearestProgram(Program):
         extra, begun = previous.extra, self.begin(problem, previous)
         accurate = extra.verdict == Status.FEASIBLE
         begun = dataclasses.replace(begun, x=select(accurate, extra.reached, begun.x))
-        solution, _ = loop.run(self.stages(method, None)[1], problem, begun, max_steps, team)
+        solution, _ = loop.run(self.stages(method)[1], problem, begun, max_steps, team)
         scale = jnp.maximum(norm(problem.start), norm(solution.x))
         near = norm(solution.x - extra.reached) <= problem.tol + 1000 * epsilon(scale) * scale
         verdict = jnp.where(accurate & ~near, jnp.int32(Status.STALLED), extra.verdict)

@@ -56,7 +56,8 @@ class Trace:
         # While JAX's own wrapper of a NumPy array lives, JAX misses changes to that array.
         self.captured = [np.asarray(c) if isinstance(c, np.ndarray) else c for c in closed.consts]
         self.fingerprint = jaxprs.fingerprint(closed.jaxpr), outputs[0].treedef, outputs[0].leaves
-        self.jaxpr = kernel.without_small_products(closed.replace(consts=self.captured).jaxpr)
+        self.original = closed.replace(consts=self.captured).jaxpr
+        self.jaxpr = kernel.without_small_products(self.original)
         self.unknowns, self.outputs = unknowns, outputs[0]
         self.affine = jaxprs.is_affine(self.jaxpr, [True] + [False] * len(data))
         self.cost = jaxprs.cost(self.jaxpr)
@@ -117,6 +118,11 @@ class Function:
         rows, size = self.shape
         self.separable = trace.has_forward_mode and rows > 1 and size <= 32 and rows * size <= 4096
 
+    @property
+    def inputs(self) -> list[Array]:
+        """All that the trace takes but the unknowns."""
+        return [*self._captured, *self._data]
+
     def __call__(self, x: Array) -> Array:
         return jax.core.eval_jaxpr(self.trace.jaxpr, self._captured, x, *self._data)[0]
 
@@ -169,23 +175,23 @@ class AffineFunction(Operator):
     """An affine `Function`. Derivatives are taken at zero, so a batch of starts shares them."""
 
     def __init__(self, function: Function) -> None:
-        self.shape, self._function = function.shape, function
+        self.shape, self.function = function.shape, function
         self._origin = jnp.zeros(function.shape[1], function.trace.unknowns.dtype)
 
     def __call__(self, x: Array) -> Array:
-        return self._function(x)
+        return self.function(x)
 
     def times(self, x: Array) -> Array:
-        return jax.jvp(self._function, (self._origin,), (x,))[1]
+        return jax.jvp(self.function, (self._origin,), (x,))[1]
 
     def transposed(self, y: Array) -> Array:
-        return self._function.vjp(self._origin)[1](y)
+        return self.function.vjp(self._origin)[1](y)
 
     def row_sum(self, y: Array) -> Array:
-        return with_row_sums(self._function.vjp(self._origin)[1], y)
+        return with_row_sums(self.function.vjp(self._origin)[1], y)
 
     def dense(self) -> Array:
-        return self._function.jacobian(self._origin)
+        return self.function.jacobian(self._origin)
 
     def row_norms(self) -> Array:
-        return self._function.row_norms(self._origin, 0)
+        return self.function.row_norms(self._origin, 0)

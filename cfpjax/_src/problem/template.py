@@ -36,47 +36,57 @@ class Template:
         data = [leaf for leaf in self._leaves if is_spec(leaf)]
         self._data_count = len(data)
         paths, structure = jax.tree.flatten_with_path(constraints, is_leaf=_is_constraint)
-        self._labels = [label + jax.tree_util.keystr(path) for path, _ in paths]
-        sets = [_as_set(item, label) for (_, item), label in zip(paths, self._labels, strict=True)]
+        self.labels = [label + jax.tree_util.keystr(path) for path, _ in paths]
+        sets = [_as_set(item, label) for (_, item), label in zip(paths, self.labels, strict=True)]
         self.captures = Captures([*(item._function() for item in sets), *self._leaves])
-        self._traces = {
-            index: Trace(self._caller(index), self.unknowns, data, self._labels[index])
+        self.traces = {
+            index: Trace(self._caller(index), self.unknowns, data, self.labels[index])
             for index, item in enumerate(sets)
             if item._function() is not None
         }
-        self.captured = [array for trace in self._traces.values() for array in trace.captured]
+        self.captured = [array for trace in self.traces.values() for array in trace.captured]
         self.captures.forget_changed()
 
         def inspect(inputs: Sequence[Array]) -> None:
             problem = self.problem(inputs, jnp.zeros(()))
             like = jax.tree.unflatten(structure, [block.like for block in problem.blocks])
             self.values, self.shape = Layout(like, self.unknowns.dtype), problem.shape
+            self.block_sizes = [(block.size, block.cost) for block in problem.blocks]
 
-        jax.eval_shape(inspect, [*jax.tree.leaves(x0), *data, *self.captured])
+        self.default_tol = 1e-6 if self.unknowns.coarsest.itemsize >= 8 else 1e-4
+        self.specs = jax.eval_shape(lambda *all_: all_, *jax.tree.leaves(x0), *data, *self.captured)
+        jax.eval_shape(inspect, self.specs)
 
     def update(self, newer: "Template") -> bool:
         """Take the captured arrays of a newer trace of this input, if nothing else differs."""
-        pairs = zip(self._traces.values(), newer._traces.values(), strict=True)
+        pairs = zip(self.traces.values(), newer.traces.values(), strict=True)
         if any(old.fingerprint != new.fingerprint for old, new in pairs):
             return False
-        self._traces, self.captured, self.captures = newer._traces, newer.captured, newer.captures
+        self.traces, self.captured, self.captures = newer.traces, newer.captured, newer.captures
         return True
 
-    def problem(self, inputs: Sequence[Array], tol: Array) -> Problem:
-        count = len(self.unknowns.leaves)
-        start, data = self.unknowns.ravel(inputs[:count]), inputs[count : count + self._data_count]
-        captured = iter(inputs[count + self._data_count :])
-        functions = {
+    def own(self, inputs: Sequence[Array]) -> Sequence[Array]:
+        """Our part of a program's inputs."""
+        return inputs[: len(self.specs)]
+
+    def functions(self, inputs: Sequence[Array]) -> dict[int, Function]:
+        """The function of each constraint that has one, by its position."""
+        end = len(self.unknowns.leaves) + self._data_count
+        data, captured = inputs[len(self.unknowns.leaves) : end], iter(inputs[end:])
+        return {
             index: Function(trace, data, [next(captured) for _ in trace.captured])
-            for index, trace in self._traces.items()
+            for index, trace in self.traces.items()
         }
+
+    def problem(self, inputs: Sequence[Array], tol: Array) -> Problem:
+        count, functions = len(self.unknowns.leaves), self.functions(inputs)
+        start, data = self.unknowns.ravel(inputs[:count]), inputs[count : count + self._data_count]
         blocks = [
-            item._block(self.unknowns, functions.get(index), self._labels[index])
+            item._block(self.unknowns, functions.get(index), self.labels[index])
             for index, item in enumerate(self._fill(data)[0])
         ]
         # A negative `tol` stands for the default. Rounding must not loosen the one given.
-        default = 1e-6 if self.unknowns.coarsest.itemsize >= 8 else 1e-4
-        tol = jnp.where(tol < 0, default, tol)
+        tol = jnp.where(tol < 0, self.default_tol, tol)
         rounded = tol.astype(start.dtype)
         if rounded.dtype != tol.dtype:
             shrunk = rounded * (1 - float(jnp.finfo(start.dtype).eps))
@@ -88,7 +98,7 @@ class Template:
         leaves = [next(arrays) if is_spec(leaf) else leaf for leaf in self._leaves]
         constraints, args = jax.tree.unflatten(self._treedef, leaves)
         items = jax.tree.leaves(constraints, is_leaf=_is_constraint)
-        return [_as_set(*pair) for pair in zip(items, self._labels, strict=True)], args
+        return [_as_set(*pair) for pair in zip(items, self.labels, strict=True)], args
 
     def _caller(self, index: int) -> Any:
         def call(x: PyTree, data: Sequence[Array]) -> PyTree:

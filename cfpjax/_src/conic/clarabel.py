@@ -1,0 +1,140 @@
+"""Clarabel's interior-point method, for cones and nearest points."""
+
+import math
+from typing import Any
+
+import clarabel
+import numpy as np
+import scipy.sparse as sp
+
+from cfpjax._src.conic.memory import BYTES_PER_FACTOR_ENTRY, require_room
+from cfpjax._src.conic.outcome import Outcome, Task, interruptible
+from cfpjax._src.reading.model import Cone, Model
+from cfpjax._src.reading.tape import TooLarge
+
+_HUGE = 1e19  # Clarabel takes larger bounds for infinite.
+_TIGHT = {"tol_feas": 1e-12, "tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12}
+# Used first, the later settings would break problems that the defaults solve.
+_EFFORTS: list[dict[str, Any]] = [
+    {},
+    {**_TIGHT, "static_regularization_constant": 1e-12, "min_switch_step_length": 1e-3},
+    {**_TIGHT, "min_switch_step_length": 1e-3, "chordal_decomposition_enable": False},
+]
+_CONES = {
+    Cone.SECOND_ORDER: lambda size, _: clarabel.SecondOrderConeT(size),
+    Cone.EXPONENTIAL: lambda *_: clarabel.ExponentialConeT(),
+    Cone.POWER: lambda _, exponent: clarabel.PowerConeT(exponent),
+    Cone.SEMIDEFINITE: lambda size, _: clarabel.PSDTriangleConeT(math.isqrt(2 * size)),
+}
+_idle: list["_Setup"] = []
+"""The last set-up. A thread takes it out of the list to use it."""
+
+
+class _Form:
+    """A model as Clarabel takes it: `right - matrix @ v` lies in the cones."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, equal = model, model.lower == model.upper
+        sides = equal, ~equal & (model.upper < _HUGE), ~equal & (model.lower > -_HUGE)
+        self.counts = [int(side.sum()) for side in sides]
+        self.rows = np.concatenate([np.flatnonzero(side) for side in sides])
+        self.signs = np.repeat([1.0, 1.0, -1.0], self.counts)
+        linear = model.rows[self.rows]
+        linear.data *= np.repeat(self.signs, np.diff(linear.indptr))
+        self.matrix = sp.vstack([linear, -model.cones], format="csr").tocsc()
+        bounds = np.where(self.signs > 0, model.upper[self.rows], -model.lower[self.rows])
+        self.right = np.append(bounds, model.offset)
+
+    @property
+    def structure(self) -> tuple[Any, ...]:
+        """All but `right`."""
+        matrix, model = self.matrix, self.model
+        return self.counts, matrix.indptr, matrix.indices, matrix.data, *model[-3:]
+
+    def cones(self) -> list[Any]:
+        zero, *others = self.counts
+        described = zip(*(each.tolist() for each in self.model[-3:]), strict=True)
+        linear = [clarabel.ZeroConeT(zero), clarabel.NonnegativeConeT(sum(others))]
+        return linear + [_CONES[kind](size, exponent) for kind, size, exponent in described]
+
+
+class _Setup:
+    """A solver whose scaling and ordering serve any right side. It starts afresh at each solve."""
+
+    def __init__(self, form: _Form, right: np.ndarray, task: Task) -> None:
+        self.form, self.right, self.key, model = form, right, _key(task), form.model
+        settings = _settings(task)
+        require_room(model, form.matrix, settings.chordal_decomposition_enable, task.memory_limit)
+        count = 0 if task.target is None else len(task.target)
+        square = sp.eye_array(count, format="csc")
+        square.resize(model.width, model.width)
+        cost = np.zeros(model.width) if task.cost is None else task.cost
+        self.solver = clarabel.DefaultSolver(square, cost, form.matrix, right, form.cones(), settings)
+        size = self.solver.get_info().linsolver.nnzL * BYTES_PER_FACTOR_ENTRY
+        if size > task.memory_limit:
+            raise TooLarge(size)
+
+    def take(self, form: _Form, right: np.ndarray, task: Task) -> bool:
+        """Change to this task, if the set-up fits it."""
+        if _key(task) != self.key or task.cost is not None:
+            return False
+        if form is not self.form and not all(map(np.array_equal, form.structure, self.form.structure)):
+            return False
+        if not np.array_equal(right, self.right):
+            if not self.solver.is_data_update_allowed():
+                return False
+            self.solver.update(b=right)
+        self.form, self.right = form, right
+        return True
+
+
+def _key(task: Task) -> tuple[Any, ...]:
+    return task.effort, task.memory_limit, task.cost is None, np.shape(task.target)
+
+
+def _settings(task: Task) -> Any:
+    settings, model = clarabel.DefaultSettings(), task.model
+    entries = model.rows.nnz + model.cones.nnz
+    dense = (model.kinds == Cone.SEMIDEFINITE).any() or entries > 30 * model.width
+    options = {
+        "verbose": False,
+        "max_threads": 1,
+        "direct_solve_method": "auto" if dense else "qdldl",
+        "presolve_enable": False,
+        "tol_infeas_rel": 1e-14,  # A ray must cancel to rounding before we believe it.
+    }
+    if task.target is not None:  # A gap of z leaves an error of up to sqrt(2 z) in the point.
+        options |= {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
+    for name, value in (options | _EFFORTS[task.effort]).items():
+        setattr(settings, name, value)
+    return settings
+
+
+def solve(task: Task) -> Outcome:
+    model, origin = task.model, np.zeros(task.model.width)
+    try:
+        setup = _idle.pop()
+    except IndexError:
+        setup = None
+    form = setup.form if setup and setup.form.model is model else _Form(model)
+    right = form.right
+    if task.target is not None:  # Counted from the target, the gap is relative to the distance.
+        origin[: len(task.target)] = task.target
+        right = right - form.matrix @ origin
+    if setup is None or not setup.take(form, right, task):
+        del setup
+        setup = _Setup(form, right, task)
+    any_point = task.target is None and task.cost is None and task.effort == 0
+
+    with interruptible() as pressed:
+
+        def is_done(info: Any) -> bool:
+            return pressed() or (any_point and info.res_primal < 1e-10 and info.ktratio < 1)
+
+        setup.solver.set_termination_callback(is_done)
+        found = setup.solver.solve()
+    _idle[:] = [setup]
+    duals, count = np.array(found.z), len(form.rows)
+    rows = np.bincount(form.rows, duals[:count] * form.signs, len(model.lower))
+    empty = "PrimalInfeasible" in str(found.status) or setup.solver.get_info().ktratio > 1e3
+    return Outcome(None if empty else origin + found.x, rows, duals[count:])

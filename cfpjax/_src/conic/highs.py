@@ -1,0 +1,56 @@
+"""HiGHS's simplex method, for linear models."""
+
+import highspy
+import numpy as np
+
+from cfpjax._src.conic.outcome import Outcome, Task, interruptible
+
+_EFFORTS: list[dict[str, object]] = [
+    {},
+    {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
+]
+
+
+def solve(task: Task) -> Outcome:
+    model = task.model
+    low, high, low_rows, high_rows = model.box()
+    multipliers, none = np.zeros(len(model.lower)), np.zeros(0)
+    general = np.diff(model.rows.indptr) != 1
+    rows = model.rows[general]
+
+    def with_bounds(own: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+        """The multiplier of a variable's bound goes to the row that set it."""
+        multipliers[general] = own
+        source = np.where(bounds > 0, high_rows, low_rows)
+        kept = (bounds != 0) & (source >= 0)
+        multipliers[source[kept]] = bounds[kept] / model.rows.data[model.rows.indptr[source[kept]]]
+        return multipliers
+
+    if (low > high).any():
+        worst = np.arange(model.width) == np.argmax(low - high)
+        with_bounds(np.zeros(rows.shape[0]), 1.0 * worst)
+        return Outcome(None, with_bounds(np.zeros(rows.shape[0]), -1.0 * worst), none)
+    highs = highspy.Highs()
+    options = {"output_flag": False, "small_matrix_value": 1e-12, "large_matrix_value": np.inf}
+    for name, value in (options | _EFFORTS[min(task.effort, 1)]).items():
+        highs.setOptionValue(name, value)
+    highs.passModel(
+        *(model.width, rows.shape[0], rows.nnz),
+        *(int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize), 0.0),
+        np.zeros(model.width) if task.cost is None else task.cost,
+        *(low, high, model.lower[general], model.upper[general]),
+        *(rows.indptr, rows.indices, rows.data, np.zeros(model.width, np.int32)),
+    )
+    with interruptible() as pressed:
+        highs.setCallback(lambda *event: setattr(event[3], "user_interrupt", pressed()), None)
+        highs.startCallback(highspy.cb.HighsCallbackType.kCallbackSimplexInterrupt)
+        highs.run()
+        if highs.getModelStatus() == highspy.HighsModelStatus.kInfeasible:
+            ray = -np.asarray(highs.getDualRay()[2])
+            return Outcome(None, with_bounds(ray, -(rows.T @ ray)), none)
+    if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+        return Outcome()
+    found = highs.getSolution()
+    if task.cost is not None:
+        with_bounds(-np.array(found.row_dual), -np.array(found.col_dual))
+    return Outcome(np.array(found.col_value), multipliers, none)

@@ -1,0 +1,47 @@
+"""What an engine is asked, what it returns, and how it is interrupted."""
+
+import contextlib
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+from cfpjax._src.reading.affine import Floats
+from cfpjax._src.reading.model import Model
+
+
+class Task(NamedTuple):
+    """A point of `model`: any, the nearest to `target` in the unknowns, or one of least `cost`."""
+
+    model: Model
+    memory_limit: int
+    target: Floats | None = None
+    cost: Floats | None = None
+    effort: int = 0
+    """0 for the engine's usual settings. Higher ones are tried only after a miss."""
+
+
+class Outcome(NamedTuple):
+    """An engine's claim. With no `point`, the multipliers are a ray that says there is none."""
+
+    point: Floats | None = None
+    rows: Floats | None = None
+    """A multiplier for each row: positive at its upper bound, and negative at its lower one."""
+    cones: Floats | None = None
+
+
+@contextlib.contextmanager
+def interruptible() -> Iterator[Callable[[], bool]]:
+    """Holds back Ctrl-C, which an engine would swallow, and gives it a flag to poll instead."""
+    pressed: list[int] = []
+    previous = signal.getsignal(signal.SIGINT)
+    ours = callable(previous) and threading.current_thread() is threading.main_thread()
+    if ours:
+        signal.signal(signal.SIGINT, lambda number, _: pressed.append(number))
+    try:
+        yield lambda: bool(pressed)
+    finally:
+        if ours:
+            signal.signal(signal.SIGINT, previous)
+        if pressed:
+            signal.raise_signal(signal.SIGINT)

@@ -1,0 +1,151 @@
+"""From a model to a point that the user's functions accept, or to a checked conflict."""
+
+import importlib
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from cfpjax._src.conic import checks
+from cfpjax._src.conic.checks import Certificate
+from cfpjax._src.conic.outcome import Outcome, Task
+from cfpjax._src.reading.affine import Flags, Floats
+from cfpjax._src.reading.model import Model
+from cfpjax._src.reading.tape import TooLarge
+from cfpjax._src.solution import Engine
+
+_NEGLIGIBLE = 1e-7
+
+
+class Found(NamedTuple):
+    """An accepted point, a certificate, or else the best point that was seen, if any."""
+
+    engine: Engine
+    x: Floats | None = None
+    accepted: Outcome | None = None
+    certificate: Certificate | None = None
+
+
+def run(engine: Engine, task: Task) -> Outcome:
+    """One solve. An engine that fails in any way has found nothing."""
+    module = importlib.import_module(f"cfpjax._src.conic.{engine.name.lower()}")
+    try:
+        return module.solve(task)
+    except (KeyboardInterrupt, SystemExit, TooLarge):
+        raise
+    except BaseException:  # A panic in Rust is no `Exception`.
+        return Outcome()
+
+
+def search(task: Task, start: Floats, tol: float, violation: Callable[[Floats], float], central: bool = False) -> Found:
+    """Try harder after each miss. The engines' tolerances are relative, and ours is absolute.
+
+    With `central`, the point is to lie in the middle of the set, and not at a vertex.
+    """
+    model, count, target = task.model, len(start), task.target
+    low, high = (each[:count] for each in model.box()[:2])
+    best, least, doubts = None, np.inf, 0
+
+    def attempts() -> Iterator[tuple[Engine, Task]]:
+        simplex = model.is_linear and target is None and not central
+        for effort in (0, 1):
+            yield Engine.HIGHS if simplex else Engine.CLARABEL, task._replace(effort=effort)
+        if simplex:  # A vertex can round to the outside, where a point in the middle does not.
+            yield Engine.CLARABEL, task
+        close = best is not None and least < 1e-3 * (1 + np.abs(best).max())
+        depth = max(2 * least, 1e-8) if close else 1e-8
+        for each in (depth, 10 * depth):
+            yield Engine.CLARABEL, task._replace(model=_moved(model, each), effort=2)
+        if tol > 0:  # The set may be empty by less than `tol`.
+            yield Engine.CLARABEL, task._replace(model=_moved(model, -0.9 * tol), effort=2)
+
+    for engine, attempt in attempts():
+        outcome = run(engine, attempt)
+        if outcome.point is not None and np.isfinite(outcome.point).all():
+            x = outcome.point[:count]
+            x = np.where(low <= high, np.clip(x, low, high), x)
+            miss = violation(x)
+            if miss <= tol and (target is None or _is_nearest(attempt, outcome, tol)):
+                return Found(engine, x, outcome)
+            if miss < least:
+                best, least = x, miss
+        elif outcome.rows is not None and doubts < 2 and least > tol:
+            doubts += 1
+            certificate = _explain(engine, attempt._replace(model=model, target=None), outcome, start, tol)
+            if certificate is not None:
+                return Found(engine, best, certificate=certificate)
+    return Found(engine, best)
+
+
+def _is_nearest(task: Task, outcome: Outcome, tol: float) -> bool:
+    assert task.target is not None and outcome.point is not None
+    distance = np.linalg.norm(outcome.point[: len(task.target)] - task.target)
+    return checks.optimality_error(task.model, outcome, task.target) <= max(tol, 1e-8 * distance)
+
+
+def _moved(model: Model, depth: float) -> Model:
+    """Inequalities and cones moved inward, or with a negative depth the user's values outward."""
+    if depth < 0:
+        inset, offset = depth * (model.values >= 0), model.offset
+    else:
+        inset = np.minimum(depth, (model.upper - model.lower) / 2)
+        offset = model.offset - min(depth, 1e-7) * checks.interior(model)
+    return model._replace(lower=model.lower + inset, upper=model.upper - inset, offset=offset)
+
+
+def heavy(model: Model, rows: Floats) -> Flags:
+    """The rows of the user's values whose weight is not negligible."""
+    sizes = checks.row_sizes(model)
+    weights = np.abs(rows) * np.where(sizes > 0, sizes, 1) * (model.values >= 0)
+    return weights > (0 if model.is_linear else _NEGLIGIBLE * weights.max(initial=0))
+
+
+def _explain(engine: Engine, task: Task, ray: Outcome, start: Floats, tol: float) -> Certificate | None:
+    """A checked certificate that names few values: for a linear model, none that it can spare."""
+    model, own = task.model, task.model.values >= 0
+    whole = checks.certify(model, ray, start, tol)
+    named = own if whole is None else heavy(model, whole.rows)
+    if whole is not None and named.sum() <= (2 if model.is_linear else max(2, own.sum() / 2)):
+        return whole
+    # The dual of the least worst violation has the widest gap, and at a vertex the fewest rows.
+    engine = Engine.HIGHS if model.is_linear else engine
+    kept = named | ~own
+    dual = _spread(kept, _least_violation(engine, task._replace(model=model.keeping(kept))))
+    if dual.rows is None:
+        return whole
+    if (certificate := checks.certify(model, dual, start, tol)) is not None:
+        return certificate
+    kept = heavy(model, dual.rows) | ~own
+    ray = _spread(kept, run(engine, task._replace(model=model.keeping(kept))))
+    return checks.certify(model, ray, start, tol) or whole
+
+
+def _spread(kept: Flags, outcome: Outcome) -> Outcome:
+    if outcome.rows is None:
+        return outcome
+    rows = np.zeros(len(kept))
+    rows[kept] = outcome.rows
+    return outcome._replace(rows=rows)
+
+
+def _least_violation(engine: Engine, task: Task) -> Outcome:
+    """The multipliers with which every value is at most one more variable, as small as can be."""
+    model = task.model
+    own = model.values >= 0
+    groups = ~own, own & (model.upper < np.inf), own & (model.lower > -np.inf)
+    rows = np.concatenate([np.flatnonzero(each) for each in groups])
+    side = np.repeat([0.0, -1.0, 1.0], [each.sum() for each in groups])
+    matrix = sp.block_array([[model.rows[rows], sp.csr_array(side[:, None])], [None, [[1.0]]]], format="csr")
+    elastic = model._replace(
+        rows=matrix,
+        lower=np.append(np.where(side < 0, -np.inf, model.lower[rows]), 0),
+        upper=np.append(np.where(side > 0, np.inf, model.upper[rows]), np.inf),
+        values=np.append(model.values[rows], -1),
+        cones=sp.hstack([model.cones, sp.csr_array((len(model.offset), 1))], format="csr"),
+    )
+    cost = np.append(np.zeros(model.width), 1.0)
+    outcome = run(engine, task._replace(model=elastic, cost=cost, effort=int(model.is_linear)))
+    if outcome.rows is None:
+        return outcome
+    return Outcome(None, np.bincount(rows, outcome.rows[:-1], len(own)), outcome.cones)

@@ -1,0 +1,57 @@
+"""Is every feasible point on the side where a function such as `1 / x` is convex?
+
+Its model holds only that side. So an empty model proves nothing, unless other constraints rule out
+the rest.
+"""
+
+import numpy as np
+
+from cfpjax._src.handover.readings import Readings
+from cfpjax._src.reading.affine import Affine, Floats, ratio, signature
+from cfpjax._src.reading.model import Model
+from cfpjax._src.reading.tape import bounds
+
+
+def are_implied(readings: Readings) -> list[bool]:
+    """For each constraint, whether the linear ones imply all that its reading assumed."""
+    if not any(part.assumptions for part in readings.parts):
+        return [True] * len(readings.parts)
+    count = readings.unknowns
+    pairs = zip(readings.models, readings.parts, strict=True)
+    plain = [model.keeping(np.full(len(model.lower), not part.assumptions)) for model, part in pairs]
+    model = Model.join(plain, count)
+    low, high = (np.append(1, each[:count]) for each in model.box()[:2])
+
+    def holds(entries: Affine | None) -> bool:
+        if entries is None:
+            return False
+        if len(entries.shape) == 3:
+            return _is_semidefinite(entries, low)
+        unproved = entries[~(bounds(entries, low, high)[0] >= 0)]
+        return not unproved.size or _is_bounded_by_a_row(unproved, model)
+
+    return [all(holds(each.entries) for each in part.assumptions) for part in readings.parts]
+
+
+def _is_bounded_by_a_row(entries: Affine, model: Model) -> bool:
+    """Whether each entry is a row, or its negative, whose bound keeps it from below zero."""
+    rows = Affine(model.rows @ Affine.variables(1 + np.arange(model.width)).matrix)
+    sides = Affine.stack([rows, -rows])
+    floors = np.append(model.lower, -model.upper)
+    keys = signature(sides)
+    order = np.lexsort([-floors, keys])
+    if not len(order):
+        return False
+    match = order[np.searchsorted(keys[order], signature(entries.varying) - 1e-12).clip(max=len(order) - 1)]
+    factor = ratio(entries.varying, sides[match])
+    return bool(((factor > 0) & (factor * floors[match] + entries.constant >= 0)).all())
+
+
+def _is_semidefinite(matrices: Affine, low: Floats) -> bool:
+    """Whether each matrix is a semidefinite one, plus positive multiples of others."""
+    used = np.setdiff1d(matrices.matrix.indices, 0)
+    if not np.isfinite(low[used]).all() or matrices.size * len(used) > 2**26:
+        return False
+    parts = np.vstack([matrices.at(np.where(np.isfinite(low), low, 0)), matrices.matrix[:, used].toarray().T])
+    spectra = np.linalg.eigvalsh(parts.reshape(-1, *matrices.shape[1:]))
+    return bool((spectra[:, 0] >= -1e-12 * np.abs(spectra).max(1)).all())

@@ -1,0 +1,196 @@
+"""The hand-over as a stage of a solve: on the host, or through a callback under a trace."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cfpjax._src.engine.loop import Team
+from cfpjax._src.engine.pipeline import compiled
+from cfpjax._src.engine.spread import Inputs, Job, Result
+from cfpjax._src.handover.answer import Answer
+from cfpjax._src.handover.cuts import CUTS_PER_ROUND, Cuts, Oracle
+from cfpjax._src.handover.decide import Request, compared, decide
+from cfpjax._src.handover.price import too_large
+from cfpjax._src.handover.readings import Reader, Readings
+from cfpjax._src.linalg.basics import select
+from cfpjax._src.problem.problem import worst
+from cfpjax._src.reading.tape import TooLarge
+from cfpjax._src.solution import UNFINISHED, History, Note, Status
+
+if TYPE_CHECKING:
+    from cfpjax._src.engine.program import Program
+
+_MOST_ROUNDS = 200
+_VERDICTS = np.int32([Status.FEASIBLE, Status.INFEASIBLE, Status.NONCONVEX])
+
+
+class Handover:
+    """Solves a program's problem with an engine. The user's functions have the last word.
+
+    Args:
+        insists: Whether the user asked for it. Then too large a model is an error.
+    """
+
+    def __init__(self, program: "Program", memory_limit: int, insists: bool) -> None:
+        self._program, self._limit, self._insists = program, memory_limit, insists
+        self._unknowns = program.template.unknowns
+        self.reader = Reader(program.template, memory_limit)
+        self._values = compiled(self._evaluate)
+        self._gradients = compiled(self._differentiate)
+        self._ceilings = compiled(lambda *a: program.unpack(a[0])[0].ceilings(self._evaluate(*a)))
+        self._finish = compiled(self._conclude, static_argnums=4)
+
+    def on_host(self, inputs: Inputs, previous: Result | None, last: bool) -> Result | None:
+        """For concrete inputs. `last` says that no stage follows."""
+        request, oracle = self._host_request(inputs, previous), self._oracle(inputs)
+        tried = previous is not None and int(previous.solution.notes) & Note.TRIED
+
+        def attempt() -> Answer:
+            readings = self._checked(inputs, oracle, request)
+            useful = self._insists or any(part.model is not None for part in readings.parts)
+            return _answer(readings, request._replace(rounds=0) if tried or not useful else request, oracle)
+
+        answer = self._within_memory(attempt)
+        if answer is None:
+            return previous
+        answer = answer.typed(self._unknowns.dtype)._replace(x=self._typed(answer.x))
+        return self._finish(inputs, previous, answer, oracle.values(answer.x), last)
+
+    def readings(self, inputs: Inputs) -> Readings:
+        with np.errstate(all="ignore"):
+            return self._checked(inputs, self._oracle(inputs), self._host_request(inputs, None))
+
+    def _host_request(self, inputs: Inputs, previous: Result | None) -> Request:
+        start = self._flat(inputs[: len(self._unknowns.leaves)])
+        best = start if previous is None else self._flat(jax.tree.leaves(previous.solution.x))
+        return self._request(start, best, np.asarray(inputs[-1]))
+
+    def _checked(self, inputs: Inputs, oracle: Oracle, request: Request) -> Readings:
+        """The readings, less any whose values are not the function's."""
+        readings = self.reader.of_inputs(self._program.template.own(inputs))
+        return compared(readings, [each.compared for each in self.reader.sources], oracle, request)
+
+    def _oracle(self, inputs: Inputs) -> Oracle:
+        remembered: dict[bytes, np.ndarray] = {}
+
+        def values(x: np.ndarray) -> np.ndarray:
+            x = self._typed(x)
+            if x.tobytes() not in remembered:
+                remembered[x.tobytes()] = np.asarray(self._values(inputs, x), float)
+            return remembered[x.tobytes()]
+
+        def gradients(x: np.ndarray, rows: np.ndarray) -> np.ndarray:
+            padded = np.resize(rows, min(CUTS_PER_ROUND, self._program.template.shape.rows))
+            return np.asarray(self._gradients(inputs, self._typed(x), padded), float)[: len(rows)]
+
+        def ceilings(x: np.ndarray) -> np.ndarray:
+            return np.asarray(self._ceilings(inputs, self._typed(x)), float)
+
+        return Oracle(values, gradients, ceilings, float(jnp.finfo(self._unknowns.coarsest).eps))
+
+    def job(self, last: bool) -> Job:
+        """For traced inputs. The callback makes no JAX call, since that could deadlock."""
+        unknowns, dtype = self._unknowns, self._unknowns.dtype
+
+        def callback(arrays: list[Any], start: Any, limits: Any) -> Answer:
+            start = np.asarray(start, float)
+            request, arrays = self._request(start, start, np.asarray(limits)), jax.tree.map(np.array, arrays)
+            answer = self._within_memory(lambda: _answer(self.reader.of_arrays(arrays), request, None))
+            assert answer is not None
+            return answer._replace(x=self._typed(answer.x)).typed(dtype)
+
+        def run(inputs: Inputs, previous: None, team: Team) -> Result:
+            problem, own = self._program.unpack(inputs)[0], self._program.template.own(inputs)
+            blank = Answer.blank(np.zeros(unknowns.size), [b.size for b in problem.blocks]).typed(dtype)
+            operands = self.reader.arrays(own), problem.start, inputs[-1]
+            answer = jax.pure_callback(callback, blank, *operands, vmap_method="sequential")
+            return self._conclude(inputs, None, answer, problem.values(answer.x), last)
+
+        return Job(run, careful=True, footprint=2**20)
+
+    def _within_memory(self, attempt: Callable[[], Answer]) -> Answer | None:
+        try:
+            with np.errstate(all="ignore"):
+                return attempt()
+        except TooLarge as error:
+            if self._insists:
+                raise too_large(error.size, self._limit) from None
+            return None
+
+    def _request(self, start: np.ndarray, best: np.ndarray, limits: np.ndarray) -> Request:
+        tol = self._program.template.default_tol if limits[0] < 0 else float(limits[0])
+        rounded = lambda x: self._typed(x).astype(float)  # noqa: E731
+        best = best if np.isfinite(best).all() else start
+        rounds = min(int(limits[1]), _MOST_ROUNDS)
+        return Request(start, best, tol, self._program.nearest, rounds, self._limit, rounded)
+
+    def _flat(self, leaves: Any) -> np.ndarray:
+        return self._typed(np.concatenate([np.asarray(each, float).ravel() for each in leaves])).astype(float)
+
+    def _typed(self, x: np.ndarray) -> np.ndarray:
+        """Each part rounded to the dtype of its leaf."""
+        parts = zip(np.split(x, np.cumsum(self._unknowns.sizes)), self._unknowns.leaves, strict=False)
+        with np.errstate(over="ignore"):
+            return np.concatenate([a.astype(leaf.dtype).astype(self._unknowns.dtype) for a, leaf in parts])
+
+    def _evaluate(self, inputs: Inputs, x: Array) -> Array:
+        return self._program.unpack(inputs)[0].values(x)
+
+    def _differentiate(self, inputs: Inputs, x: Array, rows: Array) -> Array:
+        point = dataclasses.replace(self._program.unpack(inputs)[0], careful=True).evaluate(x)
+        gradients = jax.vmap(point.gradient)(jax.nn.one_hot(rows, point.values.size, dtype=x.dtype))
+        return jnp.where(point.broken[rows, None], jnp.nan, gradients)
+
+    def _conclude(
+        self, inputs: Inputs, previous: Result | None, answer: Answer, values: Array, last: bool
+    ) -> Result:
+        program, (problem, _, max_steps) = self._program, self._program.unpack(inputs)
+        values = values.astype(answer.x.dtype)
+        before, violation = program.begin(problem, previous), worst(values)
+        solved = (answer.claim == Status.FEASIBLE) & (violation <= problem.tol)
+        empty = answer.claim == Status.INFEASIBLE
+        status, conflict = before.status, jnp.zeros_like(values)
+        if previous is not None:
+            conflict = program.template.values.ravel(before.conflict)
+        elif last:
+            conflict = (~(values < jnp.inf)).astype(values.dtype)
+            status = jnp.where(max_steps == 0, Status.MAX_STEPS, Status.STALLED)
+            status = jnp.where(conflict.any(), Status.NONFINITE, status)
+        flipped = answer.concave.any() & ~solved & ~empty & last
+        verdicts = [solved, empty, flipped]
+        blame = [0 * conflict, answer.conflict, answer.concave / jnp.maximum(answer.concave.sum(), 1)]
+        better = solved | (violation < before.violation) | (previous is None)
+        x, violation = select(better, (answer.x, violation), (before.x, before.violation))
+        steps = jnp.minimum(before.steps + answer.rounds, jnp.maximum(max_steps, before.steps))
+        history = before.history
+        if history is not None:
+            iterates = None if history.iterates is None else history.iterates.at[steps].set(x)
+            history = History(history.violation.at[steps].set(violation), history.step_size, iterates)
+        solution = dataclasses.replace(
+            before,
+            x=x,
+            status=jnp.select(verdicts, [*_VERDICTS], status).astype(jnp.int32),
+            violation=violation,
+            steps=steps,
+            evaluations=before.evaluations + jnp.maximum(answer.rounds, 1),
+            history=history,
+            radius=answer.radius,
+            conflict=jnp.select(verdicts, blame, conflict).astype(values.dtype),
+            notes=(answer.engine * (solved | empty) + Note.TRIED + flipped * Note.CONCAVE).astype(jnp.int32),
+        )
+        return Result(program.present(solution), program.extra(inputs, previous, solution, answer, values))
+
+
+def _answer(readings: Readings, request: Request, oracle: Oracle | None) -> Answer:
+    if size := sum(part.size for part in readings.parts):
+        raise TooLarge(size)
+    concave = readings.where([part.curvature == "concave" for part in readings.parts])
+    if concave.any():  # Its cuts would exclude feasible points.
+        request = request._replace(rounds=0)
+    return decide(readings, request, oracle)._replace(concave=concave)

@@ -1,0 +1,280 @@
+"""A jaxpr as a flat graph, with calls inlined, repeats merged, and all steps of a scan at once."""
+
+import dataclasses
+import functools
+import os
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend import core, source_info_util
+
+from cfpjax._src import jaxprs
+from cfpjax._src.reading.constants import NUMPY
+
+_CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
+_WHOLE = {"_interp", "_rel_entr", "hypot", "inv", "logaddexp", "slogdet", "solve", "xlogy"}
+"""JAX's functions that are read by name, because their steps hide what they are."""
+_JAX = os.path.dirname(jax.__file__) + os.sep
+
+
+@dataclasses.dataclass(eq=False, repr=False)
+class Node:
+    """One operation. If it has several results, each is a node `result` that refers to it."""
+
+    op: str
+    inputs: Sequence["Node"] = ()
+    params: dict[str, Any] = dataclasses.field(default_factory=dict)
+    aval: Any = None
+    varies: bool = False
+    """Whether it depends on the unknowns."""
+    run: Callable[..., Any] | None = None
+    """Computes it in JAX."""
+    origin: Any = None
+    """The equation that the user wrote."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.aval.shape
+
+    @property
+    def place(self) -> str:
+        """The operation and its source line."""
+        if self.origin is None:
+            return f"`{self.op}`"
+        called = _body(self.origin).debug_info.func_name if _is_call(self.origin) else None
+        name = self.origin.params.get("name") or called or self.origin.primitive.name
+        return f"`{name.strip('_')}` at {source_info_util.summarize(self.origin.source_info)}"
+
+
+class Graph:
+    """The nodes that `jaxpr(x, *data)` needs, in order. Its constants come before `data`."""
+
+    def __init__(self, jaxpr: Any) -> None:
+        self._nodes: list[Node] = []
+        self._seen: dict[Hashable, Node] = {}
+        x, *data = jaxpr.invars
+        self.unknowns = x.aval.size
+        self._given = [self._add(Node("given", aval=v.aval)) for v in (*jaxpr.constvars, *data)]
+        unknowns, count = self._add(Node("unknowns", aval=x.aval, varies=True)), len(jaxpr.constvars)
+        inputs = [*self._given[:count], unknowns, *self._given[count:]]
+        (self.output,) = self._inline(jaxpr, inputs, None)
+        self.nodes = self._needed([self.output], lambda node: node.varies or _in_numpy(node))
+        self.sources = [node for node in self.nodes if not (node.varies or _in_numpy(node))]
+        """The constants that JAX must supply: the data, and what NumPy cannot make of it."""
+
+    def constants(self, data: Sequence[Array]) -> list[Any]:
+        """The values of `sources`."""
+        values: dict[Node, Any] = dict(zip(self._given, data, strict=True))
+        for node in self._needed(self.sources, lambda node: True):
+            if node.run is not None:
+                values[node] = node.run(*(values[each] for each in node.inputs))
+        return [values[node] for node in self.sources]
+
+    def _needed(self, outputs: Iterable[Node], enter: Callable[[Node], bool]) -> list[Node]:
+        needed = set(outputs)
+        for node in reversed(self._nodes):
+            if node in needed and enter(node):
+                needed.update(node.inputs)
+        return [node for node in self._nodes if node in needed]
+
+    def _add(self, node: Node, key: Hashable = None) -> Node:
+        if key in self._seen:
+            return self._seen[key]
+        node.varies |= any(each.varies for each in node.inputs)
+        self._nodes.append(node)
+        if key is not None:
+            self._seen[key] = node
+        return node
+
+    def _literal(self, value: Any, aval: Any) -> Node:
+        if jnp.issubdtype(aval.dtype, jax.dtypes.extended):
+            return self._add(Node("opaque", aval=aval, run=lambda: value))
+        array = np.asarray(value, aval.dtype)
+        key = (aval.dtype, array.tobytes()) if array.ndim == 0 else None
+        return self._add(Node("literal", (), {"value": array}, aval, run=lambda: array), key)
+
+    def _results(self, node: Node, avals: Iterable[Any]) -> list[Node]:
+        def result(index: int, aval: Any) -> Node:
+            pick = Node("result", [node], {"index": index}, aval, False, lambda all_: all_[index])
+            return self._add(pick, (node, index))
+
+        return [result(index, aval) for index, aval in enumerate(avals)]
+
+    def _inline(self, jaxpr: Any, inputs: Sequence[Node], origin: Any) -> list[Node]:
+        """`inputs` starts with the constants, unless the jaxpr holds them."""
+        consts, jaxpr = getattr(jaxpr, "consts", ()), getattr(jaxpr, "jaxpr", jaxpr)
+        variables = [*jaxpr.constvars, *jaxpr.invars]
+        held = variables[: len(variables) - len(inputs)]
+        literals = [self._literal(c, v.aval) for c, v in zip(consts, held, strict=False)]
+        nodes = dict(zip(variables, [*literals, *inputs], strict=True))
+
+        def find(atom: Any) -> Node:
+            return self._literal(atom.val, atom.aval) if type(atom) is core.Literal else nodes[atom]
+
+        for equation in jaxpr.eqns:
+            outputs = self._equation(equation, list(map(find, equation.invars)), origin)
+            nodes.update(zip(equation.outvars, outputs, strict=True))
+        return list(map(find, jaxpr.outvars))
+
+    def _equation(self, equation: Any, inputs: list[Node], origin: Any) -> list[Node]:
+        op, params, several = equation.primitive.name, equation.params, False
+        avals, varies = [v.aval for v in equation.outvars], any(each.varies for each in inputs)
+        if _is_call(equation):
+            info = _body(equation).debug_info
+            in_jax = (info.func_filename or "").startswith(_JAX)
+            if not (varies and in_jax and info.func_name in _WHOLE):
+                inner = origin or (equation if in_jax else None)
+                return self._inline(_body(equation, closed=True), inputs, inner)
+            op, params, several = info.func_name.strip("_"), {}, len(avals) > 1
+            if op == "rel_entr" and "polynomial" in jaxprs.primitives(_body(equation)):
+                op = "kl_div"  # JAX 0.12 gives both one name.
+        elif varies and op == "scan" and params["length"]:
+            return self._scan(equation, inputs, origin)
+        elif varies and op == "cond" and not inputs[0].varies:
+            branches = [self._inline(each, inputs[1:], origin) for each in params["branches"]]
+            cases = zip(avals, *branches, strict=True)
+            return [self._add(Node("choose", [inputs[0], *rest], {}, a)) for a, *rest in cases]
+        else:
+            several = equation.primitive.multiple_results
+            op, inputs = _recognise(op, inputs)
+        run = functools.partial(_bind, equation)
+        node = Node(op, inputs, params, avals[0], False, run, origin or equation)
+        node = self._add(node, _key(op, inputs, params))
+        return self._results(node, avals) if several else [node]
+
+    def _traced(self, function: Callable[..., Any], inputs: list[Node], origin: Any) -> list[Node]:
+        specs = [jax.ShapeDtypeStruct(each.shape, each.aval.dtype) for each in inputs]
+        return self._inline(jax.make_jaxpr(function)(*specs), inputs, origin)
+
+    def _scan(self, equation: Any, inputs: list[Node], origin: Any) -> list[Node]:
+        """A new variable for each state, and one pass of the body over all the steps."""
+        scan = _Scan(equation, [each.varies for each in inputs])
+        known = [each for each in inputs if not each.varies]
+        avals = [aval.update(shape=(scan.length, *aval.shape)) for aval in scan.carries]
+        fixed = self._results(self._add(Node("counters", known, run=scan.counters)), avals)
+        own = [aval for aval, flag in zip(avals, scan.moving, strict=True) if flag]
+        free = Node("states", (), {"avals": own}, varies=True, origin=origin or equation)
+        states = self._results(self._add(free), own)
+        after = _merge(scan.moving, states, fixed)
+        outputs = self._traced(scan.all_steps, [*after, *inputs], origin)
+        updated = [node for node, flag in zip(outputs, scan.moving, strict=False) if flag]
+        tie = Node("tie", [*states, *updated], origin=origin or equation)
+        tied = self._results(self._add(tie), own)
+        finals = self._traced(scan.last, _merge(scan.moving, tied, fixed), origin)
+        # Whoever reads the stacked outputs needs the states to be tied, too.
+        stacked = outputs[len(avals) :]
+        return finals + [
+            self._add(Node("after", [each, tie], {}, each.aval)) if each.varies else each
+            for each in stacked
+        ]
+
+
+class _Scan:
+    """The parts of a `scan` equation. A carry is `moving` if it depends on the unknowns."""
+
+    def __init__(self, equation: Any, varies: Sequence[bool]) -> None:
+        self._closed, self._varies = equation.params["jaxpr"], varies
+        self.length, self._reverse = equation.params["length"], equation.params["reverse"]
+        body = getattr(self._closed, "jaxpr", self._closed)
+        self._avals = [each.aval for each in equation.invars]
+
+        def unstacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+            return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
+
+        self._end = unstacked(equation.invars, body.invars)
+        self._begin = self._end - unstacked(equation.outvars, body.outvars)
+        self.carries = self._avals[self._begin : self._end]
+        moving = {each for each, flag in zip(body.invars, varies, strict=True) if flag}
+        carried = list(zip(body.invars[self._begin : self._end], body.outvars, strict=False))
+        for _ in carried:
+            for step in body.eqns:
+                if any(type(v) is not core.Literal and v in moving for v in step.invars):
+                    moving.update(step.outvars)
+            moving.update(a for a, b in carried if type(b) is not core.Literal and b in moving)
+        self.moving = [each in moving for each, _ in carried]
+
+    def _split(self, inputs: Sequence[Array]) -> tuple[Callable[..., Any], list[Any], list[Any]]:
+        def step(carry: Sequence[Array], xs: Sequence[Array]) -> list[Array]:
+            return core.jaxpr_as_fun(self._closed)(*inputs[: self._begin], *carry, *xs)
+
+        return step, list(inputs[self._begin : self._end]), self._ordered(inputs[self._end :])
+
+    def _ordered(self, stacked: Sequence[Array]) -> list[Array]:
+        return [each[::-1] if self._reverse else each for each in stacked]
+
+    def counters(self, *known: Array) -> list[Array]:
+        """Each carry after each step. Only those that are not moving mean anything."""
+        given = iter(known)
+        pairs = zip(self._avals, self._varies, strict=True)
+        inputs = [jnp.zeros(a.shape, a.dtype) if flag else next(given) for a, flag in pairs]
+        step, carry, xs = self._split(inputs)
+        return lax.scan(lambda c, x: (step(c, x)[: len(c)],) * 2, carry, xs, self.length)[1]
+
+    def all_steps(self, *arrays: Array) -> list[Array]:
+        """From the carries after each step and the scan's inputs, what each step returns."""
+        count = len(self.carries)
+        step, first, xs = self._split(arrays[count:])
+        before = [jnp.concatenate([a[None], b[:-1]]) for a, b in zip(first, arrays, strict=False)]
+        outputs = jax.vmap(step, axis_size=self.length)(before, xs)
+        return outputs[:count] + self._ordered(outputs[count:])
+
+    def last(self, *after: Array) -> list[Array]:
+        return [lax.index_in_dim(each, self.length - 1, keepdims=False) for each in after]
+
+
+def _merge(flags: Sequence[bool], chosen: Sequence[Node], others: Sequence[Node]) -> list[Node]:
+    remaining = iter(chosen)
+    return [next(remaining) if flag else other for flag, other in zip(flags, others, strict=True)]
+
+
+def _is_call(equation: Any) -> bool:
+    return equation.primitive.name in _CALLS
+
+
+def _body(equation: Any, closed: bool = False) -> Any:
+    body = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
+    return body if closed else getattr(body, "jaxpr", body)
+
+
+def _in_numpy(node: Node) -> bool:
+    """Whether NumPy can compute this constant from its inputs."""
+    if node.op == "result":
+        return True
+    plain = all(isinstance(each.aval.dtype, np.dtype) for each in (node, *node.inputs) if each.aval)
+    return node.op in NUMPY and plain
+
+
+def _bind(equation: Any, *inputs: Array) -> Any:
+    return equation.primitive.bind(*inputs, **equation.params)
+
+
+def _key(op: str, inputs: Sequence[Node], params: dict[str, Any]) -> Hashable:
+    key = op, tuple(inputs), tuple(params.items())
+    try:
+        hash(key)
+    except TypeError:
+        return None
+    return key
+
+
+def _origin(node: Node) -> Node:
+    while node.op in ("broadcast_in_dim", "convert_element_type"):
+        node = node.inputs[0]
+    return node
+
+
+def _recognise(op: str, inputs: list[Node]) -> tuple[str, list[Node]]:
+    """Undo two of JAX's spellings that go through values which no rule could describe."""
+    if op == "lt" and inputs[0].op == "sign" and _origin(inputs[1]).params.get("value") == 0:
+        return op, [inputs[0].inputs[0], inputs[1]]
+    # JAX 0.10 writes `rel_entr(p, q)` as `where(ok, xlogy(p', p') - xlogy(p', q'), ...)`.
+    if op == "select_n" and inputs[-1].op == "sub" and inputs[-1].varies:
+        guarded = inputs[-1].inputs[1].inputs if inputs[-1].inputs[1].op == "xlogy" else ()
+        ok = _origin(inputs[0])
+        if guarded and all(g.op == "select_n" and _origin(g.inputs[0]) is ok for g in guarded):
+            return "rel_entr", [each.inputs[-1] for each in guarded]
+    return op, inputs

@@ -1,0 +1,192 @@
+"""Reads one constraint: its graph, with today's data, becomes a model or stays a function."""
+
+import collections
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from cfpjax._src.reading.affine import Affine, Flags, Floats, Ints
+from cfpjax._src.reading.atoms import bound_all
+from cfpjax._src.reading.constants import NUMPY
+from cfpjax._src.reading.curvature import demands
+from cfpjax._src.reading.graph import Graph, Node
+from cfpjax._src.reading.model import Builder, Model
+from cfpjax._src.reading.rules import RULES
+from cfpjax._src.reading.rules.branches import Comparison
+from cfpjax._src.reading.settle import settled, without_dominated
+from cfpjax._src.reading.tape import Kind, Tape, Unreadable
+
+_LONG_ROW = 32
+
+
+class Assumption(NamedTuple):
+    """Where a model equals its function, if that is finite and not convex elsewhere, as `1 / x`."""
+
+    node: Node
+    entries: Affine | None
+    """Positive numbers, or positive definite matrices, affine in the unknowns. None if curved."""
+
+
+class Reading(NamedTuple):
+    curvature: str
+    """"affine", "convex", "concave" or "unknown". Only the first two have a model."""
+    model: Model | None = None
+    values: Callable[[Floats], Floats] | None = None
+    """The model's values at a point. Those that another always exceeds are -inf."""
+    assumptions: Sequence[Assumption] = ()
+    stopped: str | None = None
+    """Where the reading stopped."""
+    size: float = 0
+    """If that was at the memory limit, the bytes that it had asked for."""
+
+
+class _Stop(NamedTuple):
+    """The value of a node that could not be read, and of all that depend on it."""
+
+    node: Node
+
+
+def read(
+    graph: Graph, constants: Sequence[Any], lower: Any, upper: Any, memory_limit: int
+) -> Reading:
+    """The model of `lower <= graph(x) <= upper`. Raises `TooLarge` past the limit."""
+    with np.errstate(all="ignore"):
+        tape = Tape(graph.unknowns, memory_limit, float(jnp.finfo(graph.output.aval.dtype).eps))
+        levels = _interpret(tape, graph, constants)
+        if isinstance(levels, _Stop):
+            return Reading("unknown", stopped=levels.node.place)
+        levels = Affine.of(levels).ravel()
+        if np.isnan(levels.matrix.data).any() or np.isinf(levels.varying.matrix.data).any():
+            return Reading("unknown", stopped="data that is not finite")
+        return _conclude(tape, levels, *(np.broadcast_to(a, levels.size) for a in (lower, upper)))
+
+
+def has_rules(graph: Graph) -> bool:
+    """Whether each operation has a rule. If the rules apply also depends on the data."""
+    return {node.op for node in graph.nodes if node.varies} <= {*RULES, "unknowns", "choose", "result"}
+
+
+def _interpret(tape: Tape, graph: Graph, constants: Sequence[Any]) -> Any:
+    values: dict[Node, Any] = dict(zip(graph.sources, constants, strict=True))
+    todo = [node for node in graph.nodes if node not in values]
+    users = collections.Counter(each for node in todo for each in set(node.inputs))
+    for node in todo:
+        tape.node = node
+        value = _visit(tape, node, [values[each] for each in node.inputs])
+        # In a Python loop each state is used twice, and would grow with every step.
+        if isinstance(value, Affine) and users[node] > 1:
+            value = tape.named(value, value.counts > _LONG_ROW)
+        values[node] = value
+        for each in set(node.inputs):
+            users[each] -= 1
+            if not users[each]:
+                del values[each]
+    return values[graph.output]
+
+
+def _visit(tape: Tape, node: Node, inputs: list[Any]) -> Any:
+    if node.op == "unknowns":
+        return tape.unknowns
+    if node.op == "choose":
+        return inputs[1 + int(inputs[0])]
+    if node.op == "select_n" and _is_uniform(inputs[0]):  # The other cases need not be readable.
+        return inputs[1 + int(inputs[0].flat[0])]
+    if stops := [each for each in inputs if isinstance(each, _Stop)]:
+        return stops[0]
+    if node.op == "result":
+        result = inputs[0][node.params["index"]]
+        return _Stop(node.inputs[0]) if result is None else result
+    if node.op in NUMPY and all(isinstance(each, np.ndarray) for each in inputs):
+        result = NUMPY[node.op](node, *inputs)
+        return result if isinstance(result, list) else np.asarray(result, node.aval.dtype)
+    if node.aval is not None and 0 in node.shape and node.op not in ("split", "unstack"):
+        return np.zeros(node.shape, node.aval.dtype)
+    if node.op not in RULES or (node.op != "select_n" and Comparison in map(type, inputs)):
+        return _Stop(node)
+    if node.op != "tie" and inputs and not any(isinstance(each, Affine) for each in inputs):
+        inputs = [Affine.of(each) if isinstance(each, np.ndarray) else each for each in inputs]
+    try:
+        result = RULES[node.op](tape, node, *inputs)
+        if isinstance(result, Affine) and result.size != math.prod(node.shape):
+            raise Unreadable
+    except (Unreadable, ValueError):  # A function that is read by name may be batched in any way.
+        return _Stop(node)
+    return result.reshape(node.shape) if isinstance(result, Affine) else result
+
+
+def _is_uniform(mask: Any) -> bool:
+    return isinstance(mask, np.ndarray) and mask.size > 0 and mask.min() == mask.max()
+
+
+def _conclude(tape: Tape, levels: Affine, lower: Floats, upper: Floats) -> Reading:
+    """Prove the values convex, and build their model."""
+    affine = not (tape.kinds(levels) > Kind.STATE).any()
+    sides = Affine.stack([levels[upper < np.inf] - upper[upper < np.inf], lower[lower > -np.inf] - levels[lower > -np.inf]])
+    owners = np.append(np.flatnonzero(upper < np.inf), np.flatnonzero(lower > -np.inf))
+    values = settled(tape, without_dominated(tape, sides, 0 * owners)[0])
+    needs = demands(tape, values)
+    if len(unmet := needs.unmet(tape)):
+        mirrored = settled(tape, without_dominated(tape, -sides, 0 * owners)[0])
+        needs = demands(tape, mirrored)
+        concave = not len(needs.unmet(tape)) and not _assumptions(tape, needs.live)
+        culprit = tape.steps[tape.variables["step"][unmet[0]]].node
+        return Reading("concave" if concave else "unknown", stopped=culprit.place)
+    live, model = needs.live, Builder(tape.variables.size)
+    if affine:
+        model.between(levels, lower, upper, np.arange(levels.size))
+    else:
+        needs = demands(tape, _add_values(model, tape, values, owners))
+    bound_all(model, tape, needs, _typical(tape, values))
+    evaluator = functools.cache(lambda: tape.evaluator(live))
+
+    def evaluate(x: Floats) -> Floats:
+        worst = np.full(levels.size, -np.inf)
+        with np.errstate(all="ignore"):
+            np.maximum.at(worst, owners, values.at(evaluator()(x)))
+        return worst
+
+    curved = (tape.variables["kind"][live] > Kind.STATE).any()
+    built = model.finish(tape.unknowns.size)
+    return Reading("convex" if curved else "affine", built, evaluate, _assumptions(tape, live))
+
+
+def _add_values(model: Builder, tape: Tape, values: Affine, owners: Ints) -> Affine:
+    """Add `values <= 0`, and return all that must be kept low.
+
+    `abs(u) <= c` becomes a row with two sides, and so an equality if `c` is zero.
+    """
+    found, columns, factors = tape.lone(values.varying, Kind.NORM)
+    found &= (factors > 0) & (tape.variables["count"][columns] == 1) & (values.constant <= 0)
+    inner, room = tape.inside(columns[found]) * factors[found], -values.constant[found]
+    signs = tape.signs(inner)
+    model.between(inner, np.where(signs > 0, -np.inf, -room), np.where(signs < 0, np.inf, room), owners[found])
+    model.between(values[~found], -np.inf, 0.0, owners[~found])
+    return Affine.stack([values[~found], inner[signs >= 0], -inner[signs <= 0]])
+
+
+def _typical(tape: Tape, values: Affine) -> Floats:
+    """For each variable, the size at which it alone would use up a value's constant, or else 1."""
+    rows, columns, data = values.terms
+    sizes, typical = np.abs(values.constant[rows] / data), np.ones(tape.variables.size)
+    known = (sizes > 0) & np.isfinite(sizes)
+    typical[columns[known]] = sizes[known]
+    return typical
+
+
+def _assumptions(tape: Tape, live: Flags) -> list[Assumption]:
+    found = []
+    for step in tape.steps:
+        columns = step.columns[live[step.columns]]
+        places, counts = tape.places(columns)
+        places = places[tape.arguments["assumed"][places]]
+        if len(places):
+            entries = tape.expanded(tape.stored(places))
+            if tape.variables["kind"][columns[0]] >= Kind.LOGDET:
+                entries = entries.reshape((len(counts), *[math.isqrt(counts[0])] * 2))
+            plain = (tape.kinds(entries) == Kind.GIVEN).all()
+            found.append(Assumption(step.node, entries if plain else None))
+    return found

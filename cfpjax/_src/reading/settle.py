@@ -1,0 +1,214 @@
+"""Sums that are convex although their terms are not: quadratic forms, and sums of sorted values.
+
+A rule leaves such terms as they are, because more may be added. They are settled when the sum is
+finished: as the argument of a nonlinear function, or as a constraint's value.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from cfpjax._src.reading.affine import Affine, Flags, Floats, Ints, choose, owners, signature
+from cfpjax._src.reading.tape import Kind, Tape
+
+_LARGEST_DENSE_FORM = 200
+
+
+class Ranking(NamedTuple):
+    """What a step of `RANKED` variables ranks. Each group of them runs from its largest down."""
+
+    kind: Kind
+    """The kind of a sum of the largest ones."""
+    groups: Affine
+    """The arguments, with a leading axis for the groups."""
+    rank: Callable[[Floats], Floats]
+    """From the values of some groups to what is ranked in each, largest first."""
+    total: Affine | None
+    """The sum of each group, if that is affine. Then the smallest mirror the largest."""
+    repeats: int = 1
+    """How often `rank` gives each value, as it does for a Hermitian matrix in real form."""
+
+
+def settled(tape: Tape, entries: Affine, merge: bool = True) -> Affine:
+    """The same entries as a vector. With `merge`, each sum of squares becomes one variable."""
+    entries = entries.ravel()
+    if entries.is_complex or tape.kinds(entries).max(initial=0) <= Kind.NORM:
+        return entries
+    entries = _with_quadratic_forms(tape, _with_partial_sums(tape, entries))
+    return _with_merged_squares(tape, entries) if merge else entries
+
+
+def sum_of_squares(tape: Tape, arguments: Affine, counts: Ints) -> Affine:
+    compute = lambda u: np.add.reduceat(u**2, np.cumsum(counts) - counts)  # noqa: E731
+    return tape.atom(Kind.SQUARES, arguments, counts, compute, tape.signs(arguments), low=0)
+
+
+def opened(tape: Tape, sums: Affine) -> tuple[Affine, Ints]:
+    """What is squared in sums of squares and positive constants, and how many things in each."""
+    rows, columns, data = sums.terms
+    sizes = np.maximum(tape.variables["count"][columns], 1)
+    constant = np.repeat(columns == 0, sizes)
+    places, which = np.unique(tape.places(columns)[0], return_inverse=True)
+    inner = tape.reused(tape.stored(places), which)[which]
+    roots = choose(constant, Affine.of(np.ones(constant.sum())), inner)
+    return roots * np.repeat(np.sqrt(data), sizes), np.bincount(rows, sizes, sums.size).astype(int)
+
+
+def _with_merged_squares(tape: Tape, entries: Affine) -> Affine:
+    for sign in (1, -1):
+        ours = (tape.kinds(entries) == Kind.SQUARES) & (sign * entries.matrix.data > 0)
+        several = entries.only(ours).counts > 1
+        if several.any():
+            ours &= np.repeat(several, entries.counts)
+            merged = sum_of_squares(tape, *opened(tape, entries.only(ours)[several] * sign))
+            entries = entries.only(~ours) + merged.summed(np.flatnonzero(several), entries.size) * sign
+    return entries
+
+
+def _with_quadratic_forms(tape: Tape, entries: Affine) -> Affine:
+    """Write each definite sum of products and squares as one sum of squares."""
+    rows, columns, data = entries.terms
+    kinds, variables = tape.kinds(entries), tape.variables
+    products = (kinds == Kind.MONOMIAL) & (variables["count"][columns] == 2)
+    first = variables["first"][columns[products]]
+    products[products] = (tape.arguments["exponent"][np.add.outer(first, [0, 1])] == 1).all(1)
+    squares = kinds == Kind.SQUARES
+    mixed = entries.any(squares & (data > 0)) & entries.any(squares & (data < 0))
+    wanted, done, forms = np.flatnonzero(entries.any(products) | mixed), [], []
+    for row in wanted:
+        terms = np.arange(*entries.matrix.indptr[row : row + 2])
+        pairs, single = terms[products[terms]], terms[squares[terms]]
+        paired, (alone, counts) = tape.places(columns[pairs])[0], tape.places(columns[single])
+        left, right = (tape.stored(np.append(paired[side::2], alone)) for side in (0, 1))
+        weights = np.append(data[pairs], np.repeat(data[single], counts))
+        form = _quadratic_form(tape, tape.expanded(left) * weights, tape.expanded(right))
+        if form is not None:
+            done.append(row)
+            forms.append(form)
+    if not done:
+        return entries
+    kept = entries.only(~((products | squares) & np.isin(rows, done)))
+    return kept + Affine.stack(forms).summed(np.array(done), entries.size)
+
+
+def _quadratic_form(tape: Tape, left: Affine, right: Affine) -> Affine | None:
+    """`left @ right` as plus or minus a sum of squares and an affine rest, if it is definite."""
+    used = np.union1d(np.append(left.matrix.indices, 0), right.matrix.indices)
+    tape.afford(min(left.counts @ right.counts.astype(float), float(len(used)) ** 2))
+    a, b = (each.wide(tape.variables.size)[:, used] for each in (left, right))
+    dense = left.counts @ right.counts.astype(float) > 10.0 * len(used) * (len(used) + left.size)
+    whole = sp.csr_array(a.toarray().T @ b.toarray() if dense else a.T @ b)
+    whole = sp.csr_array((whole + whole.T) / 2)
+    form, sign = whole[1:, 1:], np.sign(whole.diagonal()[1:].sum()) or 1.0
+    root = _root(sign * form, tape.eps)
+    if root is None:
+        return None
+    variables = Affine.variables(used)
+    roots = Affine(sp.csr_array(root @ variables.matrix[1:]))
+    edge = whole[[0]].toarray()[0] * np.where(used == 0, 1, 2)
+    rest = (variables * edge).summed(np.zeros(len(used), int), 1)
+    # The centre goes inside the squares, where it does not cancel against a large constant.
+    if roots.size == len(used) - 1 <= 10 * _LARGEST_DENSE_FORM and edge[1:].any():
+        centre = np.linalg.solve(root.toarray().T, sign * edge[1:] / 2)
+        if centre @ centre <= 4 * abs(edge[0]):
+            roots, rest = roots + centre, Affine.of([edge[0] - sign * centre @ centre])
+    return rest + sum_of_squares(tape, roots, np.array([roots.size])) * sign if roots.size else rest
+
+
+def _root(form: sp.csr_array, eps: float) -> sp.csr_array | None:
+    """`R` with `R.T @ R == form` to rounding, if the form is positive semidefinite."""
+    size, diagonal = form.shape[0], form.diagonal()
+    if not form.count_nonzero():
+        return sp.csr_array((0, size))
+    scales = np.sqrt(np.where(diagonal > 0, diagonal, np.abs(form.data).max()))
+    unit = sp.diags_array(1 / scales) @ form @ sp.diags_array(1 / scales)
+    noise = 8 * eps * size**0.5
+    if size <= _LARGEST_DENSE_FORM or form.nnz > size**2 / 10:
+        upper, pivots, rank, _ = scipy.linalg.lapack.dpstrf(unit.toarray(), tol=noise)
+        root = np.triu(upper)[:rank, np.argsort(pivots)]
+        fits = np.abs(root.T @ root - unit.toarray()).max() <= 64 * noise
+        return sp.csr_array(root * scales) if fits else None
+    try:
+        shifted = sp.csc_array(unit + noise * sp.eye_array(size))
+        lu = splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    except RuntimeError:
+        return None
+    pivots = lu.U.diagonal()
+    if (pivots <= 0).any() or (lu.perm_r != lu.perm_c).any():
+        return None
+    return sp.csr_array((sp.diags_array(pivots**-0.5) @ lu.U)[:, lu.perm_c] * scales)
+
+
+def without_dominated(tape: Tape, entries: Affine, groups: Ints) -> tuple[Affine, Flags]:
+    """Make -inf of the entries that another of their group always exceeds, and say which.
+
+    Of `eigenvalues - limit` only the largest is convex, and only it matters.
+    """
+    ranked = tape.kinds(entries) == Kind.RANKED
+    dominated, part = np.zeros(entries.size, bool), entries.only(ranked)
+    rows = np.flatnonzero(part.counts == 1)
+    if len(rows) < 2:
+        return entries, dominated
+    _, columns, data = part[rows].terms
+    rest = signature(entries.only(~ranked)[rows])
+    keys = np.stack([rest, data, tape.variables["first"][columns], groups[rows]])
+    order = np.lexsort([np.sign(data) * tape.variables["parameter"][columns], *keys])
+    dominated[rows[order[1:]]] = (keys[:, order[1:]] == keys[:, order[:-1]]).all(0)
+    return choose(dominated, Affine.of(np.full(dominated.sum(), -np.inf)), entries[~dominated]), dominated
+
+
+def _with_partial_sums(tape: Tape, entries: Affine) -> Affine:
+    """Write sorted values as differences of sums of the largest or the smallest, which telescope."""
+    ranked = tape.kinds(entries) == Kind.RANKED
+    if not ranked.any():
+        return entries
+    steps, result = tape.variables["step"][entries.matrix.indices], entries.only(~ranked)
+    for index in np.unique(steps[ranked]):
+        step = tape.steps[index]
+        ranking: Ranking = step.detail
+        rows, columns, data = (each[ranked & (steps == index)] for each in entries.terms)
+        size = len(step.columns) // ranking.groups.shape[0]
+        group, rank = np.divmod(columns - step.columns[0], size)
+        # Value k is the sum of the k + 1 largest, less the sum of the k largest.
+        ends = np.append(rank + 1, rank) + (size + 1) * np.tile(group, 2)
+        shape = entries.size, (size + 1) * ranking.groups.shape[0]
+        weights = sp.csr_array((np.append(data, -data), (np.tile(rows, 2), ends)), shape)
+        weights.eliminate_zeros()
+        used, which = np.unique(weights.indices, return_inverse=True)
+        outer, tape.node = tape.node, step.node
+        sums = _partial_sums(tape, ranking, size, *np.divmod(used, size + 1))
+        tape.node = outer
+        result += sums.mixed(owners(np.diff(weights.indptr)), which, weights.data, entries.size)
+    return result
+
+
+def _partial_sums(tape: Tape, ranking: Ranking, size: int, group: Ints, count: Ints) -> Affine:
+    """The sum of the `count` largest of each `group`."""
+    # The largest are the total less the smallest. Convex entries need the first form, concave
+    # ones the second, and affine ones take the shorter.
+    _, columns, data = ranking.groups.terms
+    bend = np.sign(np.nansum(np.sign(data) * tape.variables["curvature"][columns]))
+    mirrored = (2 * count > {1: 2 * size - 1, 0: size, -1: 0}[int(bend)]) & (ranking.total is not None)
+    taken = np.where(mirrored, size - count, count) * ranking.repeats
+    wanted, width = taken > 0, ranking.groups.size // ranking.groups.shape[0]
+    places = ranking.groups.positions[group[wanted]]
+    tape.afford(ranking.groups.counts[places].sum())
+    signs = np.where(mirrored, -1.0, 1.0)[wanted]
+    arguments = ranking.groups[places].ravel() * np.repeat(signs, width)
+
+    def compute(u: Floats) -> Floats:
+        if not np.isfinite(u).all():
+            return np.full(len(signs), np.nan)
+        sums = np.cumsum(ranking.rank(u.reshape(places.shape)), axis=1)
+        return sums[np.arange(len(sums)), taken[wanted] - 1]
+
+    slope = 1 if ranking.kind == Kind.TOP_ENTRIES else 0
+    low = -np.inf if ranking.total is not None else 0
+    tops = tape.atom(ranking.kind, arguments, width, compute, slope, parameter=taken[wanted], low=low)
+    tape.steps[-1] = tape.steps[-1]._replace(detail=ranking.groups.shape[1:])
+    sums = tops.summed(np.flatnonzero(wanted), len(group)) * (1 / ranking.repeats)
+    return sums if ranking.total is None else sums + ranking.total[group] * mirrored
