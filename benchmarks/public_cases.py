@@ -85,7 +85,10 @@ def projection(path: Path) -> Case:
     peer = partial(by_clarabel, *stacked, cones, sp.eye_array(len(point), format="csc"), -point)
 
     def error(x: np.ndarray) -> float:
-        best = np.linalg.norm(peer(tol_feas=1e-11, tol_gap_rel=1e-11)[1].x - point)
+        """The peer's points count only if they are feasible, which can take tight settings."""
+        tight = dict.fromkeys(["tol_feas", "tol_gap_rel", "static_regularization_constant"], 1e-12)
+        theirs = [np.array(peer(**options)[1].x) for options in ({}, tight)]
+        best = min(np.linalg.norm(y - point) for y in theirs if rows.violation(y) <= 1e-6)
         return max(rows.violation(x), np.linalg.norm(x - point) / best - 1)
 
     return Case(partial(cfp.project, cfp.Linear(A, low, high), point), error, lambda: peer()[0])

@@ -13,6 +13,7 @@ from cfpjax._src.reading.model import Cone, Model
 from cfpjax._src.reading.tape import TooLarge
 
 _HUGE = 1e19  # Clarabel takes larger bounds for infinite.
+_RAY = 1e3  # From this ratio of kappa to tau, an iterate is a ray and not a point.
 _TIGHT = {"tol_feas": 1e-12, "tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12}
 # Used first, the later settings would break problems that the defaults solve.
 _EFFORTS: list[dict[str, Any]] = [
@@ -101,7 +102,7 @@ def _settings(task: Task) -> Any:
         "max_threads": 1,
         "direct_solve_method": "auto" if dense else "qdldl",
         "presolve_enable": False,
-        "tol_infeas_rel": 1e-14,  # A ray must cancel to rounding before we believe it.
+        "tol_infeas_rel": 1e-20,
     }
     if task.target is not None:  # A gap of z leaves an error of up to sqrt(2 z) in the point.
         options |= {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
@@ -125,16 +126,20 @@ def solve(task: Task) -> Outcome:
         del setup
         setup = _Setup(form, right, task)
     any_point = task.target is None and task.cost is None and task.effort == 0
+    residuals = [np.inf]
+
+    def is_done(info: Any) -> bool:
+        """A point need not be optimal. A ray must cancel to rounding, or as well as it can."""
+        if info.ktratio < _RAY:
+            return any_point and info.res_primal < 1e-10 and info.ktratio < 1
+        residuals.append(info.res_primal_inf)
+        return residuals[-1] < 3e-15 or residuals[-2] / 2 < residuals[-1] < 1e-13
 
     with interruptible() as pressed:
-
-        def is_done(info: Any) -> bool:
-            return pressed() or (any_point and info.res_primal < 1e-10 and info.ktratio < 1)
-
-        setup.solver.set_termination_callback(is_done)
+        setup.solver.set_termination_callback(lambda info: pressed() or is_done(info))
         found = setup.solver.solve()
     _idle[:] = [setup]
     duals, count = np.array(found.z), len(form.rows)
     rows = np.bincount(form.rows, duals[:count] * form.signs, len(model.lower))
-    empty = "PrimalInfeasible" in str(found.status) or setup.solver.get_info().ktratio > 1e3
+    empty = "PrimalInfeasible" in str(found.status) or setup.solver.get_info().ktratio > _RAY
     return Outcome(None if empty else origin + found.x, rows, duals[count:])

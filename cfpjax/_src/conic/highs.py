@@ -5,6 +5,7 @@ import numpy as np
 
 from cfpjax._src.conic.outcome import Outcome, Task, interruptible
 
+_NOISE = 1e-13
 _EFFORTS: list[dict[str, object]] = [
     {},
     {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
@@ -47,7 +48,12 @@ def solve(task: Task) -> Outcome:
         highs.run()
         if highs.getModelStatus() == highspy.HighsModelStatus.kInfeasible:
             ray = -np.asarray(highs.getDualRay()[2])
-            return Outcome(None, with_bounds(ray, -(rows.T @ ray)), none)
+            # Rounding errors would name rows that the conflict does not need.
+            weights = np.abs(ray) * (abs(rows) @ np.ones(model.width))
+            ray[weights < _NOISE * weights.max(initial=0)] = 0
+            rest = -(rows.T @ ray)
+            rest[np.abs(rest) < _NOISE * (abs(rows).T @ np.abs(ray) + weights.max(initial=0) / 100)] = 0
+            return Outcome(None, with_bounds(ray, rest), none)
     if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
         return Outcome()
     found = highs.getSolution()

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from cfpjax._src.conic import checks
 from cfpjax._src.conic.checks import Certificate
 from cfpjax._src.conic.outcome import Outcome, Task
+from cfpjax._src.conic.polish import polished
 from cfpjax._src.reading.affine import Flags, Floats
 from cfpjax._src.reading.model import Model
 from cfpjax._src.reading.tape import TooLarge
@@ -48,11 +49,14 @@ def search(task: Task, start: Floats, tol: float, violation: Callable[[Floats], 
     best, least, doubts = None, np.inf, 0
 
     def attempts() -> Iterator[tuple[Engine, Task]]:
-        simplex = model.is_linear and target is None and not central
-        for effort in (0, 1):
-            yield Engine.HIGHS if simplex else Engine.CLARABEL, task._replace(effort=effort)
-        if simplex:  # A vertex can round to the outside, where a point in the middle does not.
-            yield Engine.CLARABEL, task
+        first, second = Engine.CLARABEL, Engine.HIGHS
+        linear = model.is_linear and target is None
+        if linear and not central and not _has_dense_row(model):
+            first, second = second, first
+        yield first, task
+        yield first, task._replace(effort=1)
+        if linear:  # A vertex can round to the outside, and a thin set has no middle.
+            yield second, task
         close = best is not None and least < 1e-3 * (1 + np.abs(best).max())
         depth = max(2 * least, 1e-8) if close else 1e-8
         for each in (depth, 10 * depth):
@@ -63,19 +67,32 @@ def search(task: Task, start: Floats, tol: float, violation: Callable[[Floats], 
     for engine, attempt in attempts():
         outcome = run(engine, attempt)
         if outcome.point is not None and np.isfinite(outcome.point).all():
-            x = outcome.point[:count]
-            x = np.where(low <= high, np.clip(x, low, high), x)
-            miss = violation(x)
-            if miss <= tol and (target is None or _is_nearest(attempt, outcome, tol)):
-                return Found(engine, x, outcome)
-            if miss < least:
-                best, least = x, miss
+            for each in _candidates(attempt, outcome):
+                x = each.point[:count]  # type: ignore[index]
+                x = np.where(low <= high, np.clip(x, low, high), x)
+                miss = violation(x)
+                if miss <= tol and (target is None or _is_nearest(attempt, each, tol)):
+                    return Found(engine, x, each)
+                if miss < least:
+                    best, least = x, miss
         elif outcome.rows is not None and doubts < 2 and least > tol:
             doubts += 1
             certificate = _explain(engine, attempt._replace(model=model, target=None), outcome, start, tol)
             if certificate is not None:
                 return Found(engine, best, certificate=certificate)
     return Found(engine, best)
+
+
+def _candidates(task: Task, outcome: Outcome) -> list[Outcome]:
+    if task.target is None or checks.valid_multipliers(task.model, outcome) is None:
+        return [outcome]
+    return [each for each in (polished(task.model, outcome, task.target), outcome) if each]
+
+
+def _has_dense_row(model: Model) -> bool:
+    """Such a row, as a budget is, slows each of the simplex method's thousands of steps."""
+    counts = np.diff(model.rows.indptr)
+    return (counts > 1).sum() > 500 and counts.max() > max(model.width / 4, 500)
 
 
 def _is_nearest(task: Task, outcome: Outcome, tol: float) -> bool:
@@ -94,31 +111,37 @@ def _moved(model: Model, depth: float) -> Model:
     return model._replace(lower=model.lower + inset, upper=model.upper - inset, offset=offset)
 
 
-def heavy(model: Model, rows: Floats) -> Flags:
-    """The rows of the user's values whose weight is not negligible."""
+def heavy(model: Model, rows: Floats, exact: bool = False) -> Flags:
+    """The rows of the user's values whose weight is not negligible, or with `exact` not zero."""
     sizes = checks.row_sizes(model)
     weights = np.abs(rows) * np.where(sizes > 0, sizes, 1) * (model.values >= 0)
-    return weights > (0 if model.is_linear else _NEGLIGIBLE * weights.max(initial=0))
+    return weights > (0 if exact else _NEGLIGIBLE * weights.max(initial=0))
 
 
 def _explain(engine: Engine, task: Task, ray: Outcome, start: Floats, tol: float) -> Certificate | None:
     """A checked certificate that names few values: for a linear model, none that it can spare."""
     model, own = task.model, task.model.values >= 0
+
+    def on(kept: Flags, solve: Callable[[Engine, Task], Outcome]) -> Outcome:
+        part = task._replace(model=model.keeping(kept | ~own))
+        return _spread(kept | ~own, solve(Engine.HIGHS if model.is_linear else engine, part))
+
     whole = checks.certify(model, ray, start, tol)
-    named = own if whole is None else heavy(model, whole.rows)
-    if whole is not None and named.sum() <= (2 if model.is_linear else max(2, own.sum() / 2)):
-        return whole
-    # The dual of the least worst violation has the widest gap, and at a vertex the fewest rows.
-    engine = Engine.HIGHS if model.is_linear else engine
-    kept = named | ~own
-    dual = _spread(kept, _least_violation(engine, task._replace(model=model.keeping(kept))))
+    if whole is not None:
+        named = heavy(model, whole.rows)
+        # A simplex ray adds one row to some of a basis, so without any one they are independent.
+        if engine == Engine.HIGHS or (not model.is_linear and named.sum() <= max(2, own.sum() / 2)):
+            return whole
+        if model.is_linear and (few := checks.certify(model, on(named, run), start, tol)):
+            return few
+    # The dual of the least worst violation has the widest gap, and names only the worst values.
+    dual = on(own, _least_violation)
     if dual.rows is None:
         return whole
-    if (certificate := checks.certify(model, dual, start, tol)) is not None:
-        return certificate
-    kept = heavy(model, dual.rows) | ~own
-    ray = _spread(kept, run(engine, task._replace(model=model.keeping(kept))))
-    return checks.certify(model, ray, start, tol) or whole
+    few, named = checks.certify(model, dual, start, tol), heavy(model, dual.rows)
+    if few is None and (whole is None or named.sum() <= own.sum() / 2):
+        few = checks.certify(model, on(named, run), start, tol)
+    return few or whole
 
 
 def _spread(kept: Flags, outcome: Outcome) -> Outcome:

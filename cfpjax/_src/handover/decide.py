@@ -7,6 +7,7 @@ import numpy as np
 
 from cfpjax._src.conic import search
 from cfpjax._src.conic.outcome import Task
+from cfpjax._src.conic.polish import active_rows
 from cfpjax._src.handover import domains
 from cfpjax._src.handover.answer import Answer
 from cfpjax._src.handover.cuts import Cuts, Oracle
@@ -120,7 +121,7 @@ def _answer(readings: Readings, model: Model, found: search.Found, blank: Answer
     if found.certificate is None:
         return answer
     rows, cones, radius = found.certificate
-    weights = _by_value(model, np.abs(rows) * search.heavy(model, rows), len(blank.conflict))
+    weights = _by_value(model, np.abs(rows) * search.heavy(model, rows, model.is_linear), len(blank.conflict))
     # A function can be in conflict through its domain alone, with no weight on any of its values.
     inner = [np.abs(np.append(own, z)).max(initial=0) for own, z in _by_part(readings, rows, cones)]
     involved = [each > 1e-6 * max(inner) for each in inner]
@@ -142,10 +143,7 @@ def _by_part(readings: Readings, rows: Floats, cones: Floats) -> list[tuple[Floa
 
 
 def _with_duals(readings: Readings, model: Model, outcome: Any, answer: Answer) -> Answer:
-    """At the end of an interior-point solve, a row is active if its multiplier exceeds its slack."""
-    level, rows = model.rows @ outcome.point, outcome.rows
-    slack = np.where(rows > 0, model.upper - level, level - model.lower)
-    rows = np.where(np.abs(rows) * (model.rows.power(2) @ np.ones(model.width)) > slack, rows, 0)
+    rows = outcome.rows * active_rows(model, outcome)
     pairs = zip(readings.models, _by_part(readings, rows, outcome.cones), strict=True)
     count = readings.unknowns
     pushes = [(part.rows.T @ y - part.cones.T @ z)[:count] * y.any() for part, (y, z) in pairs]

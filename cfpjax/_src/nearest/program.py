@@ -25,6 +25,7 @@ from cfpjax._src.problem.problem import Problem
 from cfpjax._src.solution import UNFINISHED, Solution, Status
 
 _FEW_STEPS = 10
+_CHEAP_STEP = 40_000  # With steps of fewer nanoseconds, the search always has its full patience.
 
 
 class Extra(NamedTuple):
@@ -70,10 +71,11 @@ class NearestProgram(Program):
 
     def _with_engine(self, jobs: list[Job], may_lead: bool) -> list[Job | HostJob]:
         """The engine leads if it beats a few steps, and follows a brief search if it beats many."""
-        step, plan = step_time(self.template.shape), self.plan
-        few, many = step * (_FEW_STEPS if self.template.shape.curved_rows else 1), step * PATIENCE
-        leading = plan.early(few) if may_lead else []
-        if not (following := plan.early(many if self.template.shape.curved_rows or not may_lead or not is_dense(self.template.shape) else 0)):
+        shape, plan = self.template.shape, self.plan
+        step, finite = step_time(shape), shape.curved_rows == 0 and is_dense(shape)
+        many = 0 if step < _CHEAP_STEP or (finite and may_lead) else step * PATIENCE
+        leading = plan.early(step * (1 if finite else _FEW_STEPS)) if may_lead else []
+        if not (following := plan.early(many)):
             return [*leading, *jobs]
         patience = functools.partial(plan.patience, step=step, most=PATIENCE, rival=many)
         brief = jobs[0]._replace(run=functools.partial(self._search, patience))
