@@ -61,7 +61,9 @@ def with_level(model: Model, level: float | None) -> list:
 
 
 def lbfgs_compilation(constraints: list, start: np.ndarray) -> float:
-    program, inputs, _ = prepare(Program, start, constraints, (), cfp.Bundle(), limits(None, None), Options())
+    program, inputs, _ = prepare(
+        Program, start, constraints, (), cfp.Bundle(), limits(None, None), Options()
+    )
     loop = lbfgs_loops(lambda x, *inputs: program.unpack(inputs)[0].values(x))[0]
     return once(lambda: jax.jit(loop).lower(jnp.ravel(start), *inputs).compile())[0]
 
@@ -77,16 +79,30 @@ def compare(names: list[str]) -> bool:
         constraints = with_level(model, level)
         run = partial(cfp.project if model.cost is None else cfp.solve, constraints, model.start)
         first, solution = once(run)
-        budget = once(partial(by_cvxpy, model, level))[0] + lbfgs_compilation(constraints, model.start)
+        budget = once(partial(by_cvxpy, model, level))[0] + lbfgs_compilation(
+            constraints, model.start
+        )
         pairs = [(once(run)[0], by_cvxpy(model, level).solver_stats.solve_time) for _ in range(2)]
         warm, peer = np.min(pairs, axis=0)
-        status, miss = cfp.Status(int(solution.status)), error(model, level, np.asarray(solution.x), optimum)
+        status, miss = (
+            cfp.Status(int(solution.status)),
+            error(model, level, np.asarray(solution.x), optimum),
+        )
         feasible = model.margin > 0
         wanted = cfp.Status.FEASIBLE if feasible else cfp.Status.INFEASIBLE
-        results.append((status == wanted and (miss <= 1e-6) == feasible, first / budget, peer / warm))
+        results.append(
+            (status == wanted and (miss <= 1e-6) == feasible, first / budget, peer / warm)
+        )
         row(
             *(name, model.start.size, status.name, cfp.Engine(int(solution.engine)).name),
-            *(solution.steps, f"{miss:.1e}", f"{first:.1f}", f"{first / budget:.2f}", ms(warm), ms(peer)),
+            *(
+                solution.steps,
+                f"{miss:.1e}",
+                f"{first:.1f}",
+                f"{first / budget:.2f}",
+                ms(warm),
+                ms(peer),
+            ),
             "yes" if results[-1][0] else "NO",
         )
     rights, firsts, speeds = zip(*results, strict=True)
@@ -99,7 +115,9 @@ def compare(names: list[str]) -> bool:
 
 
 def reading(names: list[str]) -> None:
-    header("Model", "Non-zeros", "At 10 times", "Time, ms", "At 10 times", "Memory, MiB", "At 10 times")
+    header(
+        "Model", "Non-zeros", "At 10 times", "Time, ms", "At 10 times", "Memory, MiB", "At 10 times"
+    )
     for name in names:
         cells = []
         for scale in (1, 10):
@@ -116,7 +134,9 @@ def reading(names: list[str]) -> None:
             seconds = min(once(lambda: read() and None)[0] for _ in range(3))
             tracemalloc.start()
             read()
-            cells.append((f"{entries:,}", ms(seconds), f"{tracemalloc.get_traced_memory()[1] / 2**20:.1f}"))
+            cells.append(
+                (f"{entries:,}", ms(seconds), f"{tracemalloc.get_traced_memory()[1] / 2**20:.1f}")
+            )
             tracemalloc.stop()
         if cells[0][0] != cells[1][0]:
             row(name, *(cell for pair in zip(*cells, strict=True) for cell in pair))

@@ -57,7 +57,9 @@ def trajectory(rng, scale=1):
         lambda u: jnp.linalg.norm(u, axis=1) - 1,
         lambda u: jnp.abs(states(u)[:, 2:]) - 1.2,
     ]
-    return Model(np.zeros((steps, 2)), constraints, lambda u: (states(u) ** 2).sum() + (u**2).sum(), twin)
+    return Model(
+        np.zeros((steps, 2)), constraints, lambda u: (states(u) ** 2).sum() + (u**2).sum(), twin
+    )
 
 
 @model
@@ -87,7 +89,9 @@ def stability(rng, scale=1):
         S = (P + P.T) / 2
         return [S >> 0, *(A.T @ S + S @ A + np.eye(size) << 0 for A in plants)], cp.trace(P)
 
-    return Model(np.zeros((size, size)), [decay, lambda P: -jnp.linalg.eigvalsh(P)], jnp.trace, twin)
+    return Model(
+        np.zeros((size, size)), [decay, lambda P: -jnp.linalg.eigvalsh(P)], jnp.trace, twin
+    )
 
 
 def _network(rng, nodes):
@@ -98,7 +102,11 @@ def _network(rng, nodes):
     signs, places = np.repeat([1.0, -1], len(edges)), (np.r_[tails, heads], np.r_[edges, edges])
 
     def balance(flow):
-        return jax.ops.segment_sum(flow, tails, nodes) - jax.ops.segment_sum(flow, heads, nodes) - supply
+        return (
+            jax.ops.segment_sum(flow, tails, nodes)
+            - jax.ops.segment_sum(flow, heads, nodes)
+            - supply
+        )
 
     supply -= supply.mean()
     return balance, sp.csr_array((signs, places)), supply
@@ -127,7 +135,9 @@ def queueing_delay(rng, scale=1):
     capacity = rng.uniform(2, 4, incidence.shape[1])
 
     def twin(f):
-        return [incidence @ f == supply, f >= 0], capacity @ cp.inv_pos(capacity - f) - len(capacity)
+        return [incidence @ f == supply, f >= 0], capacity @ cp.inv_pos(capacity - f) - len(
+            capacity
+        )
 
     constraints = [cfp.Equal(balance), cfp.Box(0, capacity - 1e-3)]
     return Model(0 * capacity, constraints, lambda f: jnp.sum(capacity / (capacity - f) - 1), twin)
@@ -141,10 +151,14 @@ def tail_risk(rng, scale=1):
     returns += rng.normal(size=(days, assets))
 
     def twin(w):
-        return [w >= 0, cp.sum(w) == 1, mean @ w >= 0.06], cp.sum_largest(-returns @ w, days // 20) / (days // 20)
+        return [w >= 0, cp.sum(w) == 1, mean @ w >= 0.06], cp.sum_largest(
+            -returns @ w, days // 20
+        ) / (days // 20)
 
     constraints = [cfp.Box(0), cfp.Equal(lambda w: w.sum() - 1), lambda w: 0.06 - mean @ w]
-    return Model(np.zeros(assets), constraints, lambda w: jnp.sort(-returns @ w)[-days // 20 :].mean(), twin)
+    return Model(
+        np.zeros(assets), constraints, lambda w: jnp.sort(-returns @ w)[-days // 20 :].mean(), twin
+    )
 
 
 @model
@@ -155,7 +169,13 @@ def turnover(rng, scale=1):
 
     def twin(w):
         risk = cp.norm(cp.hstack([loadings @ w, cp.multiply(specific, w)]))
-        return [w >= 0, w <= 0.02, cp.sum(w) == 1, cp.norm1(w - held) <= 0.3, risk <= 0.15], -alpha @ w
+        return [
+            w >= 0,
+            w <= 0.02,
+            cp.sum(w) == 1,
+            cp.norm1(w - held) <= 0.3,
+            risk <= 0.15,
+        ], -alpha @ w
 
     constraints = [
         cfp.Box(0, 0.02),
@@ -201,12 +221,19 @@ def trend_filter(rng, scale=1):
 def sparse_recovery(rng, scale=1):
     size = 500 * scale
     A = rng.normal(size=(120, size)) / 11
-    seen = A @ (rng.normal(size=size) * (rng.random(size) < 20 / size)) + 0.01 * rng.normal(size=120)
+    seen = A @ (rng.normal(size=size) * (rng.random(size) < 20 / size)) + 0.01 * rng.normal(
+        size=120
+    )
 
     def twin(x):
         return [cp.norm(A @ x - seen) <= 0.11], cp.norm1(x)
 
-    return Model(np.zeros(size), [lambda x: jnp.linalg.norm(A @ x - seen) - 0.11], lambda x: jnp.linalg.norm(x, 1), twin)
+    return Model(
+        np.zeros(size),
+        [lambda x: jnp.linalg.norm(A @ x - seen) - 0.11],
+        lambda x: jnp.linalg.norm(x, 1),
+        twin,
+    )
 
 
 @model
@@ -233,7 +260,12 @@ def experiment_design(rng, scale=1):
     def cost(w):
         return -jnp.linalg.slogdet(jnp.einsum("k,ki,kj->ij", w, probes, probes))[1]
 
-    return Model(np.full(len(probes), 1 / len(probes)), [cfp.Box(0), cfp.Equal(lambda w: w.sum() - 1)], cost, twin)
+    return Model(
+        np.full(len(probes), 1 / len(probes)),
+        [cfp.Box(0), cfp.Equal(lambda w: w.sum() - 1)],
+        cost,
+        twin,
+    )
 
 
 @model
@@ -252,7 +284,12 @@ def robust_monotone_fit(rng, scale=1):
     def twin(x):
         return [cp.diff(x) >= 0], cp.sum(cp.huber(x - seen, 0.3)) / 2
 
-    return Model(0 * seen, [lambda x: x[:-1] - x[1:]], lambda x: optax.huber_loss(x, seen, delta=0.3).sum(), twin)
+    return Model(
+        0 * seen,
+        [lambda x: x[:-1] - x[1:]],
+        lambda x: optax.huber_loss(x, seen, delta=0.3).sum(),
+        twin,
+    )
 
 
 @model
@@ -260,7 +297,9 @@ def nearest_correlation(rng, scale=1):
     size = 30
     rough = rng.uniform(-1, 1, (size, size))
     constraints = [cfp.Equal(lambda X: jnp.diag(X) - 1), lambda X: -jnp.linalg.eigvalsh(X)]
-    return Model((rough + rough.T) / 2, constraints, None, lambda X: ([X >> 0, cp.diag(X) == 1], None))
+    return Model(
+        (rough + rough.T) / 2, constraints, None, lambda X: ([X >> 0, cp.diag(X) == 1], None)
+    )
 
 
 @model

@@ -76,7 +76,9 @@ class ConeProgram(NamedTuple):
 
 def read_cbf(path: Path) -> ConeProgram:
     text = re.sub(r"(?m)^#.*\n", "", gzip.decompress(path.read_bytes()).decode())
-    parts = [[line.split() for line in part.splitlines()] for part in re.split(r"\n\s*\n", text.strip())]
+    parts = [
+        [line.split() for line in part.splitlines()] for part in re.split(r"\n\s*\n", text.strip())
+    ]
     sections = {part[0][0]: part[1:] for part in parts}
     weights = np.reshape(sections.get("POWCONES", [[]])[1:], (-1, 3)).astype(float)[:, 1:]
     size, rows = int(sections["VAR"][0][0]), int(sections["CON"][0][0])

@@ -48,11 +48,17 @@ class Case(NamedTuple):
     """Solves the same problem, and returns the seconds of its set-up and solve."""
 
 
-def by_clarabel(A: Any, b: np.ndarray, cones: list[Any], P: Any = None, q: Any = None, **options: Any) -> tuple[float, Any]:
+def by_clarabel(
+    A: Any, b: np.ndarray, cones: list[Any], P: Any = None, q: Any = None, **options: Any
+) -> tuple[float, Any]:
     """`b - A @ x` in `cones`. One thread is fastest here, and `qdldl` unless a cone is dense."""
     settings, size = clarabel.DefaultSettings(), A.shape[1]
     dense = any(isinstance(cone, clarabel.PSDTriangleConeT) for cone in cones)
-    options |= {"verbose": False, "max_threads": 1, "direct_solve_method": "auto" if dense else "qdldl"}
+    options |= {
+        "verbose": False,
+        "max_threads": 1,
+        "direct_solve_method": "auto" if dense else "qdldl",
+    }
     for name, value in options.items():
         setattr(settings, name, value)
     P, q = sp.csc_array((size, size)) if P is None else P, np.zeros(size) if q is None else q
@@ -144,7 +150,10 @@ def _in_cones(name: str, weight: float, A: Any, b: jax.Array, x: jax.Array) -> j
 def cone_program(path: Path) -> Case:
     """The cones as plain functions, with the cost within 1% of its optimum."""
     name, (A, b, cones, cost, constant) = path.name.partition(".")[0], formats.read_cbf(path)
-    starts, turn = np.cumsum([0] + [size for _, size, _ in cones]), sp.eye_array(len(b), format="lil")
+    starts, turn = (
+        np.cumsum([0] + [size for _, size, _ in cones]),
+        sp.eye_array(len(b), format="lil"),
+    )
     low, high = np.full(len(b), -np.inf), np.full(len(b), np.inf)
     groups: dict[tuple[str, int, float], list[np.ndarray]] = {}
     for (kind, size, weight), start in zip(cones, starts, strict=False):
@@ -160,7 +169,9 @@ def cone_program(path: Path) -> Case:
     plain[np.concatenate([each.ravel() for each in places.values()])] = False
     equal, over, under = low == high, (high == 0) & (low < 0), plain & (low == 0) & (high > 0)
     order = [own[:, ::-1] if key[0] == "EXP" else own for key, own in places.items()]
-    order = np.concatenate([np.flatnonzero(equal), np.flatnonzero(over | under), *map(np.ravel, order)])
+    order = np.concatenate(
+        [np.flatnonzero(equal), np.flatnonzero(over | under), *map(np.ravel, order)]
+    )
     signs = np.where(over[order], -1.0, 1.0)
     native = [clarabel.ZeroConeT(equal.sum()), clarabel.NonnegativeConeT((over | under).sum())]
     for (kind, size, weight), own in places.items():
@@ -171,23 +182,38 @@ def cone_program(path: Path) -> Case:
     if name not in INFEASIBLE:
         optimum = OPTIMA.get(name) or by_clarabel(G, h, native, q=cost)[1].obj_val + constant
         level = _level(optimum) - constant
-        G, h, native = sp.vstack([G, cost[None]]), np.r_[h, level], [*native, clarabel.NonnegativeConeT(1)]
+        G, h, native = (
+            sp.vstack([G, cost[None]]),
+            np.r_[h, level],
+            [*native, clarabel.NonnegativeConeT(1)],
+        )
     bounded = (low == 0) | (high == 0)
     parts: list[Any] = [cfp.Linear(A[bounded], (low - b)[bounded], (high - b)[bounded])]
     parts += [] if name in INFEASIBLE else [cfp.Linear(cost, upper=level)]
     for (kind, _, weight), own in places.items():
         rows = BCOO.from_scipy_sparse(A[own.ravel()].tocoo())
-        parts.append(jax.tree_util.Partial(partial(_in_cones, kind, weight), rows, jnp.asarray(b[own])))
+        parts.append(
+            jax.tree_util.Partial(partial(_in_cones, kind, weight), rows, jnp.asarray(b[own]))
+        )
 
     def violation(x: np.ndarray) -> float:
         y = A @ x + b
         curved = [cone_values(key[0], key[2], y[own], np) for key, own in places.items()]
         return np.concatenate([low - y, y - high, [cost @ x - level], *curved]).max()
 
-    return Case(partial(cfp.solve, parts, np.zeros(len(cost))), violation, lambda: by_clarabel(G, h, native)[0])
+    return Case(
+        partial(cfp.solve, parts, np.zeros(len(cost))),
+        violation,
+        lambda: by_clarabel(G, h, native)[0],
+    )
 
 
-_READERS = {"mps": linear_program, "mat": projection, "dat-s": semidefinite_program, "cbf": cone_program}
+_READERS = {
+    "mps": linear_program,
+    "mat": projection,
+    "dat-s": semidefinite_program,
+    "cbf": cone_program,
+}
 
 
 def cases(folder: Path, names: list[str]) -> Iterator[tuple[str, str, bool, Case]]:

@@ -1,8 +1,9 @@
-"""`python -m cfpjax`: the example of Li and Gao (2008) by each method, then from 10,000 starts."""
+"""`python -m cfpjax`: Li and Gao's example, 10,000 starts, a hand-over, and a conflict."""
 
 import time
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -35,6 +36,16 @@ def _example(x: jax.Array) -> jax.Array:
     )
 
 
+def _battery(budget: float) -> dict[str, Any]:
+    """Trade an hourly flow over 30 days, so that the bill is at most `budget`."""
+    prices = 1 + np.sin(np.arange(720) * np.pi / 12) / 2
+    return {
+        "power": cfp.Box(-1, 1),
+        "charge": cfp.Linear(jnp.cumsum, 0, 4),
+        "bill": lambda flow: prices @ flow + 0.05 * jnp.abs(flow).sum() - budget,
+    }
+
+
 def _warm(run: Callable[[], cfp.Solution]) -> tuple[cfp.Solution, float]:
     """The solution, and the milliseconds of a call that does not compile."""
     jax.block_until_ready(run())
@@ -61,6 +72,10 @@ def _main() -> None:
         f"\n10,000 starts in [-100, 100]^4: {int(batch.success.sum()):,} feasible in "
         f"{milliseconds:.1f} ms, with {batch.steps.mean():.1f} steps on average."
     )
+    print(f"\nA battery schedule over 720 hours\n\n{cfp.describe(_battery(-99), np.zeros(720))}")
+    print(f"\nTo earn 99: {cfp.solve(_battery(-99), np.zeros(720)).message}")
+    clash = {"budget": lambda x: x.sum() - 1, "floors": cfp.Box(lower=[0.5, 0.75, 0])}
+    print(f"\nThree floors and a budget\n\n{cfp.solve(clash, np.zeros(3)).message}")
 
 
 if __name__ == "__main__":

@@ -116,7 +116,8 @@ def test_no_constraints(entry, dtype):
 
 def test_a_start_outside_a_domain_names_the_constraint(dtype):
     constraints = {"fine": lambda x: x - 9, "root": lambda x: 1 - jnp.sqrt(x)}
-    solution = cfp.solve(constraints, np.array([4, -3], dtype))
+    assert cfp.solve(constraints, np.array([4, -3], dtype)).check().x.min() >= 1
+    solution = cfp.solve(constraints, np.array([4, -3], dtype), method=cfp.Bundle())
     assert solution.status == cfp.Status.NONFINITE
     assert "constraints['root'][1]." in solution.message
     assert solution.x.tolist() == [4, -3]
@@ -124,7 +125,8 @@ def test_a_start_outside_a_domain_names_the_constraint(dtype):
 
 def test_too_fine_a_tolerance_stalls_and_points_to_float64():
     # Neighbouring float32 numbers near a million are 1/16 apart.
-    solution = cfp.solve(cfp.Equal(lambda x: x[0] - x[1] - 0.01), np.full(2, 1e6, "f4"))
+    constraints = [cfp.Equal(lambda x: x[0] - x[1] - 0.01), cfp.Box(1e6 - 1, 1e6 + 1)]
+    solution = cfp.solve(constraints, np.full(2, 1e6, "f4"))
     assert solution.status == cfp.Status.STALLED
     assert "jax_enable_x64" in solution.message
     np.testing.assert_allclose(solution.x, 1e6, rtol=1e-6)

@@ -28,7 +28,7 @@ def test_examples_run_with_jax_defaults(page):
         exec(compile(source, page.name, "exec"), {})
 
 
-@pytest.mark.parametrize("function", [cfp.solve, cfp.project, cfp.keep_feasible])
+@pytest.mark.parametrize("function", [cfp.solve, cfp.project, cfp.keep_feasible, cfp.describe])
 def test_docstring_examples(function):
     (test,) = doctest.DocTestFinder().find(function, globs={})
     failed, attempted = doctest.DocTestRunner().run(test)
@@ -48,3 +48,5 @@ def test_demo():
     output = subprocess.run(command, env=plain, capture_output=True, text=True, check=True)
     assert output.stdout.count(" FEASIBLE") == 8
     assert "10,000 feasible" in output.stdout
+    assert re.search("Feasible .* by (HiGHS|Clarabel)", output.stdout)
+    assert re.search(r"Infeasible: .* In conflict: .*\['budget'\]", output.stdout)

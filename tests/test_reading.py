@@ -248,7 +248,11 @@ def random_expression(rng, depth):
     if depth == 0:
         M, c = rng.normal(size=(3, 4)) / 2, rng.normal(size=3)
         return lambda x: M @ x + c
-    f, g, c = random_expression(rng, depth - 1), random_expression(rng, rng.integers(depth)), rng.normal()
+    f, g, c = (
+        random_expression(rng, depth - 1),
+        random_expression(rng, rng.integers(depth)),
+        rng.normal(),
+    )
     choices = [
         lambda x: f(x) + g(x),
         lambda x: f(x) - g(x),

@@ -54,9 +54,13 @@ def describe(constraints: PyTree, x0: PyTree, args: Any = ()) -> Description:
     """
     from cfpjax._src.handover import domains
 
-    program, inputs, traced = prepare(Program, x0, constraints, args, Auto(), limits(None, None), Options())
+    program, inputs, traced = prepare(
+        Program, x0, constraints, args, Auto(), limits(None, None), Options()
+    )
     if traced:
-        raise TypeError("`describe` reads the data too, so call it outside `jit`, `vmap` and `grad`.")
+        raise TypeError(
+            "`describe` reads the data too, so call it outside `jit`, `vmap` and `grad`."
+        )
     readings = program.plan.handover.readings(inputs)
 
     def line(name: str, size: int, reading: Any, implied: bool) -> Constraint:
@@ -67,8 +71,11 @@ def describe(constraints: PyTree, x0: PyTree, args: Any = ()) -> Description:
             note = f"the reading stopped at {reading.stopped}"
         elif reading.assumptions:
             curvature = curvature if implied else _CURVATURES["unknown"]
-            ensured = "as other constraints ensure" if implied else "which no linear constraint ensures"
-            note = f"read where the argument of {reading.assumptions[0].node.place} is positive, {ensured}"
+            ensured = (
+                "as other constraints ensure" if implied else "which no linear constraint ensures"
+            )
+            place = reading.assumptions[0].node.place
+            note = f"read where the argument of {place} is positive, {ensured}"
         return Constraint(name, size, curvature, note)
 
     labels, implied = program.template.labels, domains.are_implied(readings)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -20,20 +21,60 @@ _LINEAR = frozenset(
 _BILINEAR = frozenset({"mul", "dot_general", "conv_general_dilated", "bcoo_dot_general"})
 _FACTORISATIONS = frozenset({"eigh", "svd", "cholesky", "lu", "qr"})
 _WITH_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
+CALLS = _WITH_RULES | {"jit", "closed_call", "checkpoint", "remat2"}
+_JAX = os.path.dirname(jax.__file__) + os.sep
+_NAMELESS = core.DebugInfo("cfpjax", "equation", None, None)
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:
     """Every equation, those inside calls and loops included."""
     for equation in jaxpr.eqns:
         yield equation
-        for value in equation.params.values():
-            for inner in value if isinstance(value, tuple | list) else (value,):
-                if hasattr(inner, "eqns"):
-                    yield from equations(inner)
+        for each in inner(equation):
+            yield from equations(each)
+
+
+def inner(equation: Any) -> Iterator[Any]:
+    """The jaxprs that an equation holds."""
+    for value in equation.params.values():
+        parts = value if isinstance(value, tuple | list) else (value,)
+        yield from (each for each in parts if hasattr(each, "eqns"))
 
 
 def primitives(jaxpr: Any) -> set[str]:
     return {equation.primitive.name for equation in equations(jaxpr)}
+
+
+def body(equation: Any) -> Any:
+    """The jaxpr that a call runs."""
+    return equation.params.get("jaxpr") or equation.params["call_jaxpr"]
+
+
+def jax_name(equation: Any) -> str | None:
+    """The function that this equation calls, if it is one of JAX's own."""
+    if equation.primitive.name not in CALLS:
+        return None
+    info = getattr(body(equation), "jaxpr", body(equation)).debug_info
+    return info.func_name if (info.func_filename or "").startswith(_JAX) else None
+
+
+def carries(scan: Any) -> slice:
+    """Which inputs of a `scan` equation are carried. Constants come before them."""
+    step = getattr(body(scan), "jaxpr", body(scan))
+
+    def unstacked(outer: Sequence[Any], own: Sequence[Any]) -> int:
+        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, own, strict=True))
+
+    end = unstacked(scan.invars, step.invars)
+    return slice(end - unstacked(scan.outvars, step.outvars), end)
+
+
+def bind(equation: Any, *inputs: Any) -> list[Any]:
+    """The outputs of one equation."""
+    variables = [core.Var(each.aval) for each in equation.invars]
+    step = equation.replace(invars=variables, outvars=[core.Var(v.aval) for v in equation.outvars])
+    jaxpr = core.Jaxpr([], variables, step.outvars, [step], step.effects, _NAMELESS)
+    return jax.core.eval_jaxpr(jaxpr, [], *inputs)
 
 
 def _size(variable: Any) -> int:
@@ -103,8 +144,8 @@ def replace_products(jaxpr: Any, rule: Callable[..., Callable[..., Any] | None])
         if name == "dot_general":
             run = rule(*avals, params["dimension_numbers"], equation.outvars[0].aval.dtype)
         elif name == "jit" and "dot_general" in primitives(params["jaxpr"]):
-            inner = replace_products(params["jaxpr"].jaxpr, rule)
-            run = functools.partial(jax.core.eval_jaxpr, inner, params["jaxpr"].consts)
+            rewritten = replace_products(params["jaxpr"].jaxpr, rule)
+            run = functools.partial(jax.core.eval_jaxpr, rewritten, params["jaxpr"].consts)
         if run is None:
             return equation
         (call,) = jax.make_jaxpr(jax.jit(run))(*avals).eqns

@@ -159,7 +159,11 @@ class Solution:
             )
 
 
-_BY = {Engine.LOOP: "", Engine.HIGHS: ", the last by HiGHS", Engine.CLARABEL: ", the last by Clarabel"}
+_BY = {
+    Engine.LOOP: "",
+    Engine.HIGHS: ", the last by HiGHS",
+    Engine.CLARABEL: ", the last by Clarabel",
+}
 _UNTRIED = (
     " No conic engine ran: under `jit` the default never calls one. `method=cfpjax.Conic()` does, "
     "and decides the problems that `cfpjax.describe` shows as read."
@@ -217,12 +221,14 @@ def _describe(solution: Solution) -> str:
                     ' For float64, call `jax.config.update("jax_enable_x64", True)` at start-up '
                     "and pass a float64 start."
                 )
-            return f"Stalled {after}: the precision allows no more progress. {best} {advice}{untried}"
+            return (
+                f"Stalled {after}: the precision allows no more progress. {best} {advice}{untried}"
+            )
         case Status.NONFINITE:
             return (
                 f"NaN or infinity {after}, in the value or derivative of "
                 f"{_blamed(solution.conflict) or 'the start'}. Check the start and the data. Start "
-                f"inside the function's domain, or add the domain as a separate constraint.{untried}"
+                f"inside the function's domain, or add the domain as another constraint.{untried}"
             )
         case Status.NONCONVEX if notes & Note.CONCAVE:
             return (

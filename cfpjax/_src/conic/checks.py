@@ -107,7 +107,9 @@ def certify(model: Model, ray: Outcome, start: Floats, tol: float) -> Certificat
         rows[source] -= residual[left] / model.rows.data[model.rows.indptr[source]]
         residual, mass, left = uncancelled()
     terms = np.append(rows * _sides(model, rows), cones * model.offset)
-    gap = -terms.sum() - 16 * _EPS * np.abs(terms).sum() - tol * np.abs(rows[model.values >= 0]).sum()
+    gap = (
+        -terms.sum() - 16 * _EPS * np.abs(terms).sum() - tol * np.abs(rows[model.values >= 0]).sum()
+    )
     reach = gap / max(np.linalg.norm(np.abs(residual) + _EPS * mass), 1e-300)
     distance = np.linalg.norm(start)
     if left.any() or not (gap > 0 and reach > _FAR * distance):
@@ -120,9 +122,14 @@ def optimality_error(model: Model, outcome: Outcome, target: Floats) -> float:
     multipliers, point = valid_multipliers(model, outcome), outcome.point
     if multipliers is None or point is None:
         return np.inf
-    (rows, cones), away = multipliers, np.pad(point[: len(target)] - target, (0, len(point) - len(target)))
+    (rows, cones), away = (
+        multipliers,
+        np.pad(point[: len(target)] - target, (0, len(point) - len(target))),
+    )
     residual = away + model.rows.T @ rows - model.cones.T @ cones
-    slack = rows @ (_sides(model, rows) - model.rows @ point) + cones @ (model.cones @ point + model.offset)
+    slack = rows @ (_sides(model, rows) - model.rows @ point) + cones @ (
+        model.cones @ point + model.offset
+    )
     distance = np.linalg.norm(away)
     # What the engine's other variables leave over counts for as much as it could move the cost.
     gap = abs(slack) + abs(residual[len(target) :] @ point[len(target) :])

@@ -70,7 +70,9 @@ class _Setup:
         square = sp.eye_array(count, format="csc")
         square.resize(model.width, model.width)
         cost = np.zeros(model.width) if task.cost is None else task.cost
-        self.solver = clarabel.DefaultSolver(square, cost, form.matrix, right, form.cones(), settings)
+        self.solver = clarabel.DefaultSolver(
+            square, cost, form.matrix, right, form.cones(), settings
+        )
         size = self.solver.get_info().linsolver.nnzL * BYTES_PER_FACTOR_ENTRY
         if size > task.memory_limit:
             raise TooLarge(size)
@@ -79,7 +81,9 @@ class _Setup:
         """Change to this task, if the set-up fits it."""
         if _key(task) != self.key or task.cost is not None:
             return False
-        if form is not self.form and not all(map(np.array_equal, form.structure, self.form.structure)):
+        if form is not self.form and not all(
+            map(np.array_equal, form.structure, self.form.structure)
+        ):
             return False
         if not np.array_equal(right, self.right):
             if not self.solver.is_data_update_allowed():
@@ -90,7 +94,12 @@ class _Setup:
 
 
 def _key(task: Task) -> tuple[Any, ...]:
-    return task.effort, task.memory_limit, task.cost is None, np.shape(task.target)
+    return (
+        task.effort,
+        task.memory_limit,
+        task.cost is None,
+        None if task.target is None else len(task.target),
+    )
 
 
 def _settings(task: Task) -> Any:

@@ -1,12 +1,14 @@
 """HiGHS's simplex method, for linear models."""
 
+from typing import Any
+
 import highspy
 import numpy as np
 
 from cfpjax._src.conic.outcome import Outcome, Task, interruptible
 
 _NOISE = 1e-13
-_EFFORTS: list[dict[str, object]] = [
+_EFFORTS: list[dict[str, Any]] = [
     {},
     {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
 ]
@@ -31,7 +33,7 @@ def solve(task: Task) -> Outcome:
         worst = np.arange(model.width) == np.argmax(low - high)
         with_bounds(np.zeros(rows.shape[0]), 1.0 * worst)
         return Outcome(None, with_bounds(np.zeros(rows.shape[0]), -1.0 * worst), none)
-    highs = highspy.Highs()
+    highs: Any = highspy.Highs()
     options = {"output_flag": False, "small_matrix_value": 1e-12, "large_matrix_value": np.inf}
     for name, value in (options | _EFFORTS[min(task.effort, 1)]).items():
         highs.setOptionValue(name, value)
@@ -52,7 +54,9 @@ def solve(task: Task) -> Outcome:
             weights = np.abs(ray) * (abs(rows) @ np.ones(model.width))
             ray[weights < _NOISE * weights.max(initial=0)] = 0
             rest = -(rows.T @ ray)
-            rest[np.abs(rest) < _NOISE * (abs(rows).T @ np.abs(ray) + weights.max(initial=0) / 100)] = 0
+            rest[
+                np.abs(rest) < _NOISE * (abs(rows).T @ np.abs(ray) + weights.max(initial=0) / 100)
+            ] = 0
             return Outcome(None, with_bounds(ray, rest), none)
     if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
         return Outcome()

@@ -27,7 +27,7 @@ def require_room(model: Model, matrix: sp.csc_array, chordal: bool, limit: int) 
 
 
 def _block_entries(model: Model, chordal: bool) -> float:
-    """A semidefinite cone puts a dense block in the system, or one for each clique of a sparse one."""
+    """A semidefinite cone puts a dense block in the system, or if sparse one for each clique."""
     used = (np.diff(model.cones.indptr) > 0) | (model.offset != 0)
     ends, total = np.cumsum(model.sizes), 0.0
     for index in np.flatnonzero((model.kinds == Cone.SEMIDEFINITE) & (model.sizes > 100)):

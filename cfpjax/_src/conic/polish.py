@@ -36,9 +36,16 @@ class _Surface(NamedTuple):
         x, y, z = s.T
         if self.kind == Cone.EXPONENTIAL:
             gradient = 1 + 0 * x, 1 - np.log(z / y), -y / z
-            return x - y * np.log(z / y), np.stack(gradient, 1), np.stack([0 * x, y**-0.5, -(y**0.5) / z], 1)
+            return (
+                x - y * np.log(z / y),
+                np.stack(gradient, 1),
+                np.stack([0 * x, y**-0.5, -(y**0.5) / z], 1),
+            )
         mean = x**a * y ** (1 - a)
-        gradient, root = (-a * mean / x, (a - 1) * mean / y, np.sign(z)), np.sqrt(a * (1 - a) * mean)
+        gradient, root = (
+            (-a * mean / x, (a - 1) * mean / y, np.sign(z)),
+            np.sqrt(a * (1 - a) * mean),
+        )
         return np.abs(z) - mean, np.stack(gradient, 1), np.stack([root / x, -root / y, 0 * z], 1)
 
     def spread(self, values: Floats, width: int) -> sp.csr_array:
@@ -91,7 +98,9 @@ def polished(model: Model, outcome: Outcome, target: Floats) -> Outcome | None:
             return None
         level, noise = model.rows @ found.point, 1e-11 * (1 + np.abs(found.point).max())
         over, under = level - model.upper > noise * sizes, model.lower - level > noise * sizes
-        pulls = (np.where(upper, -found.rows, found.rows) * sizes > noise) & (model.lower < model.upper)
+        pulls = (np.where(upper, -found.rows, found.rows) * sizes > noise) & (
+            model.lower < model.upper
+        )
         if not (over | under | pulls).any():
             return found
         active, upper = (active & ~pulls) | over | under, (upper | over) & ~under
@@ -112,7 +121,9 @@ def _newton(
     assert outcome.point is not None and outcome.rows is not None and outcome.cones is not None
     flat, width = sp.vstack([model.rows[active], model.cones[tips]], "csr"), len(model.offset)
     goal = np.append(np.where(upper, model.upper, model.lower)[active], -model.offset[tips])
-    metric, centre = (np.pad(each, (0, model.width - len(target))) for each in (1 + 0 * target, target))
+    metric, centre = (
+        np.pad(each, (0, model.width - len(target))) for each in (1 + 0 * target, target)
+    )
     point, duals = outcome.point, np.r_[outcome.rows[active], -outcome.cones[tips], weights]
 
     def linearised() -> tuple[Floats, Floats, sp.csr_array, sp.csr_array]:
@@ -121,16 +132,28 @@ def _newton(
         normals = [each.spread(part[1], width) for each, part in zip(surfaces, parts, strict=True)]
         across = sp.vstack([sp.csr_array((0, width)), *normals], "csr")
         misses = np.concatenate([flat @ point - goal, *(part[0] for part in parts)])
-        return entries, misses, sp.vstack([flat, across @ model.cones], "csr") if surfaces else flat, across
+        return (
+            entries,
+            misses,
+            sp.vstack([flat, across @ model.cones], "csr") if surfaces else flat,
+            across,
+        )
 
     entries, misses, jacobian, across = linearised()
-    curvature, ends = sp.diags_array(metric + _DAMPING), np.cumsum([len(each.places) for each in surfaces], dtype=int)
+    curvature, ends = (
+        sp.diags_array(metric + _DAMPING),
+        np.cumsum([len(each.places) for each in surfaces], dtype=int),
+    )
     for each, own in zip(surfaces, np.split(weights, ends), strict=False):
         curvature += model.cones.T @ each.hessian(entries, own) @ model.cones
     damping = _DAMPING * (jacobian.power(2) @ np.ones(model.width)) + 1e-300
-    system = sp.block_array([[curvature, jacobian.T], [jacobian, sp.diags_array(-damping)]], format="csc")
+    system = sp.block_array(
+        [[curvature, jacobian.T], [jacobian, sp.diags_array(-damping)]], format="csc"
+    )
     try:
-        solve = splu(system, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}).solve
+        solve = splu(
+            system, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
+        ).solve
     except RuntimeError:
         return None
     for _ in range(_STEPS):

@@ -39,7 +39,13 @@ def run(engine: Engine, task: Task) -> Outcome:
         return Outcome()
 
 
-def search(task: Task, start: Floats, tol: float, violation: Callable[[Floats], float], central: bool = False) -> Found:
+def search(
+    task: Task,
+    start: Floats,
+    tol: float,
+    violation: Callable[[Floats], float],
+    central: bool = False,
+) -> Found:
     """Try harder after each miss. The engines' tolerances are relative, and ours is absolute.
 
     With `central`, the point is to lie in the middle of the set, and not at a vertex.
@@ -77,7 +83,9 @@ def search(task: Task, start: Floats, tol: float, violation: Callable[[Floats], 
                     best, least = x, miss
         elif outcome.rows is not None and doubts < 2 and least > tol:
             doubts += 1
-            certificate = _explain(engine, attempt._replace(model=model, target=None), outcome, start, tol)
+            certificate = _explain(
+                engine, attempt._replace(model=model, target=None), outcome, start, tol
+            )
             if certificate is not None:
                 return Found(engine, best, certificate=certificate)
     return Found(engine, best)
@@ -118,7 +126,9 @@ def heavy(model: Model, rows: Floats, exact: bool = False) -> Flags:
     return weights > (0 if exact else _NEGLIGIBLE * weights.max(initial=0))
 
 
-def _explain(engine: Engine, task: Task, ray: Outcome, start: Floats, tol: float) -> Certificate | None:
+def _explain(
+    engine: Engine, task: Task, ray: Outcome, start: Floats, tol: float
+) -> Certificate | None:
     """A checked certificate that names few values: for a linear model, none that it can spare."""
     model, own = task.model, task.model.values >= 0
 
@@ -159,7 +169,9 @@ def _least_violation(engine: Engine, task: Task) -> Outcome:
     groups = ~own, own & (model.upper < np.inf), own & (model.lower > -np.inf)
     rows = np.concatenate([np.flatnonzero(each) for each in groups])
     side = np.repeat([0.0, -1.0, 1.0], [each.sum() for each in groups])
-    matrix = sp.block_array([[model.rows[rows], sp.csr_array(side[:, None])], [None, [[1.0]]]], format="csr")
+    matrix = sp.block_array(
+        [[model.rows[rows], sp.csr_array(side[:, None])], [None, [[1.0]]]], format="csr"
+    )
     elastic = model._replace(
         rows=matrix,
         lower=np.append(np.where(side < 0, -np.inf, model.lower[rows]), 0),

@@ -17,7 +17,9 @@ class HostJob(NamedTuple):
     """The statuses that it can improve on."""
 
 
-def on_host(job: HostJob, batch: Batch | None, inputs: Inputs, previous: Result | None) -> Result | None:
+def on_host(
+    job: HostJob, batch: Batch | None, inputs: Inputs, previous: Result | None
+) -> Result | None:
     if not all(getattr(each, "is_fully_addressable", True) for each in inputs):
         return previous
     if batch is None:
@@ -30,15 +32,24 @@ def on_host(job: HostJob, batch: Batch | None, inputs: Inputs, previous: Result 
     members = np.flatnonzero(np.isin(status, job.takes))
     if not len(members) or (batch.race and (status == Status.FEASIBLE).any()):
         return previous
-    inputs = [a if axis is None else np.asarray(a) for a, axis in zip(inputs, batch.axes, strict=True)]
+    inputs = [
+        a if axis is None else np.asarray(a) for a, axis in zip(inputs, batch.axes, strict=True)
+    ]
     leaves, structure = jax.tree.flatten(jax.tree.map(np.array, previous))
     results = jax.tree.unflatten(structure, leaves)
     for index in members:
-        own = [a if axis is None else a.take(index, axis) for a, axis in zip(inputs, batch.axes, strict=True)]
+        own = [
+            a if axis is None else a.take(index, axis)
+            for a, axis in zip(inputs, batch.axes, strict=True)
+        ]
         result = job.run(own, jax.tree.unflatten(structure, [leaf[index] for leaf in leaves]))
         for leaf, new in zip(leaves, jax.tree.leaves(result), strict=True):
             leaf[index] = new
         if batch.race and results.solution.status[index] == Status.FEASIBLE:
             results.solution.status[results.solution.status == UNFINISHED] = Status.STOPPED
             break
-    return jax.tree.map(lambda new, old: jax.device_put(new, old.sharding if old.committed else None), results, previous)
+    return jax.tree.map(
+        lambda new, old: jax.device_put(new, old.sharding if old.committed else None),
+        results,
+        previous,
+    )

@@ -62,8 +62,9 @@ class Pipeline:
         def stage(job: Job | HostJob) -> Any:
             if isinstance(job, HostJob):
                 return job
-            run = (alone, job, team) if batch is None else (together, job, team, batch)
-            return compiled(functools.partial(*run))
+            if batch is None:
+                return compiled(functools.partial(alone, job, team))
+            return compiled(functools.partial(together, job, team, batch))
 
         return [stage(job) for job in self._jobs(batch, hosted)]
 

@@ -88,8 +88,10 @@ class Program:
         limit = getattr(self.method, "memory_limit", None)
         return Plan(self, MEMORY_LIMIT if limit is None else limit, isinstance(self.method, Conic))
 
-    def extra(self, inputs: Inputs, previous: Result | None, solution: Solution, *found: Any) -> Any:
-        """What goes with the solution of a hand-over, from the answer and the values there."""
+    def extra(
+        self, inputs: Inputs, previous: Result | None, solution: Solution, answer: Any
+    ) -> Any:
+        """What goes with the solution of a hand-over."""
         return None
 
     def unpack(self, inputs: Inputs) -> tuple[Problem, Method, Array]:

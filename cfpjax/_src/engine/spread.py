@@ -16,7 +16,8 @@ from cfpjax._src.engine.loop import Team
 from cfpjax._src.engine.refill import map_in_lanes
 from cfpjax._src.solution import UNFINISHED, Solution, Status
 
-Inputs = Sequence[Array]
+Inputs = Sequence[Any]
+"""Arrays, of JAX or of NumPy."""
 _AXIS = "cfpjax_members"
 _CACHE_FLOATS = 2**17
 

@@ -61,7 +61,11 @@ class Cuts:
         scale = 1 + np.linalg.norm(centre)
         for index, length in enumerate(np.logspace(-2.5, 2.5, _PROBES // 2) * scale):
             across = random.normal(size=len(self._levels)) @ self._normals
-            direction = across if index % 3 == 0 and across.any() else random.normal(size=len(centre))
+            direction = (
+                across if index % 3 == 0 and across.any() else random.normal(size=len(centre))
+            )
             for sign in (1, -1):
-                blamed |= self.disproved(centre + sign * length * direction / np.linalg.norm(direction), tol)
+                blamed |= self.disproved(
+                    centre + sign * length * direction / np.linalg.norm(direction), tol
+                )
         return blamed

@@ -44,9 +44,13 @@ def compared(readings: Readings, flags: list[bool], oracle: Oracle, request: Req
     spread = np.abs(request.best).mean() or 1.0
     points = [request.best + spread * noise, np.abs(request.best) + spread * np.abs(noise) / 10]
     points = [request.rounded(x) for x in (request.best, *points)]
-    theirs, ours = (np.array([each(x) for x in points]) for each in (oracle.values, readings.values))
+    theirs, ours = (
+        np.array([each(x) for x in points]) for each in (oracle.values, readings.values)
+    )
     known = np.isfinite(theirs) & np.isfinite(ours)
-    errors, sizes = (np.split(np.where(known, np.abs(a), 0), readings.ends, 1) for a in (theirs - ours, ours))
+    errors, sizes = (
+        np.split(np.where(known, np.abs(a), 0), readings.ends, 1) for a in (theirs - ours, ours)
+    )
     wrong = [
         flag and error.max(initial=0) > oracle.eps**0.4 * size.max(initial=0) + request.tol
         for flag, error, size in zip(flags, errors, sizes, strict=False)
@@ -72,7 +76,9 @@ def decide(readings: Readings, request: Request, oracle: Oracle | None) -> Answe
 
     task = Task(readings.model, request.memory_limit, start if request.nearest else None)
     if oracle is not None and unread.any():
-        return _with_cuts(readings, request, task, violation, Cuts(oracle, unread, len(start)), values)
+        return _with_cuts(
+            readings, request, task, violation, Cuts(oracle, unread, len(start)), values
+        )
     return _answer(readings, task.model, search.search(task, start, tol, violation), blank)
 
 
@@ -100,28 +106,47 @@ def _with_cuts(
             return best
         x = request.rounded(found.x)
         levels = values(x)
-        miss, unread = worst(levels), worst(levels[readings.where([p.model is None for p in readings.parts])])
+        miss, unread = (
+            worst(levels),
+            worst(levels[readings.where([p.model is None for p in readings.parts])]),
+        )
         # A violation of z leaves an error of about sqrt(z * distance) in a nearest point.
         allowed = tol / 1000 if request.nearest and idle < 3 else tol
         if miss <= tol and unread <= allowed:
-            return answer if not (request.nearest and cuts.probed(x, tol).any()) else best._replace(x=x)
+            return (
+                answer
+                if not (request.nearest and cuts.probed(x, tol).any())
+                else best._replace(x=x)
+            )
         if miss < least:
             best, least = best._replace(x=x), miss
         milestone, idle = (unread, 0) if unread < milestone / 2 else (milestone, idle + 1)
-        if idle > _MOST_IDLE_ROUNDS or cuts.disproved(x, tol).any() or not cuts.add(x, levels, min(0, -unread)):
+        if (
+            idle > _MOST_IDLE_ROUNDS
+            or cuts.disproved(x, tol).any()
+            or not cuts.add(x, levels, min(0, -unread))
+        ):
             break
     return best
 
 
 def _answer(readings: Readings, model: Model, found: search.Found, blank: Answer) -> Answer:
-    answer = blank._replace(engine=found.engine, rounds=1, x=blank.x if found.x is None else found.x)
+    answer = blank._replace(
+        engine=found.engine, rounds=1, x=blank.x if found.x is None else found.x
+    )
     if found.accepted is not None:
         answer = answer._replace(claim=Status.FEASIBLE)
-        return _with_duals(readings, model, found.accepted, answer) if found.engine != Engine.HIGHS else answer
+        return (
+            _with_duals(readings, model, found.accepted, answer)
+            if found.engine != Engine.HIGHS
+            else answer
+        )
     if found.certificate is None:
         return answer
     rows, cones, radius = found.certificate
-    weights = _by_value(model, np.abs(rows) * search.heavy(model, rows, model.is_linear), len(blank.conflict))
+    weights = _by_value(
+        model, np.abs(rows) * search.heavy(model, rows, model.is_linear), len(blank.conflict)
+    )
     # A function can be in conflict through its domain alone, with no weight on any of its values.
     inner = [np.abs(np.append(own, z)).max(initial=0) for own, z in _by_part(readings, rows, cones)]
     involved = [each > 1e-6 * max(inner) for each in inner]

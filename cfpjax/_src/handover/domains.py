@@ -18,7 +18,9 @@ def are_implied(readings: Readings) -> list[bool]:
         return [True] * len(readings.parts)
     count = readings.unknowns
     pairs = zip(readings.models, readings.parts, strict=True)
-    plain = [model.keeping(np.full(len(model.lower), not part.assumptions)) for model, part in pairs]
+    plain = [
+        model.keeping(np.full(len(model.lower), not part.assumptions)) for model, part in pairs
+    ]
     model = Model.join(plain, count)
     low, high = (np.append(1, each[:count]) for each in model.box()[:2])
 
@@ -42,7 +44,9 @@ def _is_bounded_by_a_row(entries: Affine, model: Model) -> bool:
     order = np.lexsort([-floors, keys])
     if not len(order):
         return False
-    match = order[np.searchsorted(keys[order], signature(entries.varying) - 1e-12).clip(max=len(order) - 1)]
+    match = order[
+        np.searchsorted(keys[order], signature(entries.varying) - 1e-12).clip(max=len(order) - 1)
+    ]
     factor = ratio(entries.varying, sides[match])
     return bool(((factor > 0) & (factor * floors[match] + entries.constant >= 0)).all())
 
@@ -52,6 +56,8 @@ def _is_semidefinite(matrices: Affine, low: Floats) -> bool:
     used = np.setdiff1d(matrices.matrix.indices, 0)
     if not np.isfinite(low[used]).all() or matrices.size * len(used) > 2**26:
         return False
-    parts = np.vstack([matrices.at(np.where(np.isfinite(low), low, 0)), matrices.matrix[:, used].toarray().T])
+    parts = np.vstack(
+        [matrices.at(np.where(np.isfinite(low), low, 0)), matrices.matrix[:, used].toarray().T]
+    )
     spectra = np.linalg.eigvalsh(parts.reshape(-1, *matrices.shape[1:]))
     return bool((spectra[:, 0] >= -1e-12 * np.abs(spectra).max(1)).all())

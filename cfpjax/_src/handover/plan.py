@@ -1,7 +1,7 @@
 """Where the hand-over goes among the compiled stages."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
@@ -49,9 +49,13 @@ class Plan:
 
     def beats(self, time: float, density: Any) -> Any:
         """Whether the engine should come before what would take this long."""
-        return self.fits(density) & (self.size.time(density) < time) & (not self._program.options.history)
+        return (
+            self.fits(density)
+            & (self.size.time(density) < time)
+            & (not self._program.options.history)
+        )
 
-    def patience(self, inputs: Inputs, step: float, most: int, rival: float) -> Any:
+    def patience(self, inputs: Inputs, step: float, most: Any, rival: float) -> Any:
         """The steps of this cost that are worth trying first, if the engine beats its rival."""
         density = self.density(inputs)
         steps = jnp.clip(_SHARE * self.size.time(density) / step, _LEAST_PATIENCE, most)
@@ -63,7 +67,9 @@ class Plan:
             return []
 
         def run(inputs: Inputs, previous: Result | None) -> Result | None:
-            wanted = self._insists or self.beats(rival, self.density([np.asarray(a) for a in inputs]))
+            wanted = self._insists or self.beats(
+                rival, self.density([np.asarray(a) for a in inputs])
+            )
             return self.handover.on_host(inputs, previous, last=False) if wanted else previous
 
         return [HostJob(run, (UNFINISHED,))]
@@ -73,7 +79,10 @@ class Plan:
 
         def run(inputs: Inputs, previous: Result | None) -> Result | None:
             assert previous is not None
-            brief = int(previous.solution.status) == Status.MAX_STEPS and np.asarray(inputs[-1])[1] < _LEAST_BUDGET
+            brief = (
+                int(previous.solution.status) == Status.MAX_STEPS
+                and np.asarray(inputs[-1])[1] < _LEAST_BUDGET
+            )
             if brief or not self.fits(self.density([np.asarray(a) for a in inputs])):
                 return previous
             return self.handover.on_host(inputs, previous, last=True)

@@ -48,12 +48,14 @@ class Size(NamedTuple):
 
     @classmethod
     def of_template(cls, template: Template) -> "Size":
-        unknowns, parts = template.shape.unknowns, []
+        unknowns, parts = template.shape.unknowns, list[Size]()
         for index, (rows, cost) in enumerate(template.block_sizes):
             if (trace := template.traces.get(index)) is not None:
                 parts += _sizes(trace.original, {trace.original.invars[0]})
             else:
-                parts += [cls.of_matrix(rows, unknowns) if cost == rows * unknowns else cls(0, cost / 3)]
+                parts += [
+                    cls.of_matrix(rows, unknowns) if cost == rows * unknowns else cls(0, cost / 3)
+                ]
         return cls.total([cls(lines=unknowns + template.shape.rows), *parts])
 
     def memory(self, density: float) -> float:
@@ -78,7 +80,9 @@ def _sizes(jaxpr: Any, moving: set[Any]) -> Iterator[Size]:
         inner = params.get("jaxpr") or params.get("call_jaxpr")
         if hasattr(inner, "eqns"):
             inner, steps = getattr(inner, "jaxpr", inner), params.get("length", 1)
-            own = {v for v, flag in zip(inner.invars, flags, strict=False) if flag or name == "scan"}
+            own = {
+                v for v, flag in zip(inner.invars, flags, strict=False) if flag or name == "scan"
+            }
             body = Size.total(list(_sizes(inner, own)))
             yield Size(*(steps * each for each in body))
             if name == "scan":
@@ -86,16 +90,24 @@ def _sizes(jaxpr: Any, moving: set[Any]) -> Iterator[Size]:
                 yield Size(lines=2 * steps * states, touched=50 * steps * len(inner.eqns))
         elif name == "dot_general":
             (summed, _), (batch, _) = params["dimension_numbers"]
-            width, copies = (math.prod(shapes[0][axis] for axis in axes) for axes in (summed, batch))
+            width, copies = (
+                math.prod(shapes[0][axis] for axis in axes) for axes in (summed, batch)
+            )
             fixed = max(math.prod(shapes[flags[0]]), 1)
             rows = fixed / max(width * copies, 1)
-            yield Size.of_matrix(rows, width, result / rows) if not all(flags) else Size(result * width)
+            yield (
+                Size.of_matrix(rows, width, result / rows)
+                if not all(flags)
+                else Size(result * width)
+            )
         elif name == "conv_general_dilated":
             yield Size(entries=result * min(first, math.prod(shapes[1])))
         elif name == "fft":
             lengths = params["fft_lengths"]
             # Along one axis the input is usually a short filter, padded with zeros.
-            entries = 4 * result * sum(lengths) if len(lengths) > 1 else result * min(lengths[0], 256)
+            entries = (
+                4 * result * sum(lengths) if len(lengths) > 1 else result * min(lengths[0], 256)
+            )
             yield Size(entries=entries, block_work=entries * (first if len(lengths) > 1 else 256))
         elif name in ("eigh", "svd", "lu"):
             order = shapes[0][-1] if name == "eigh" else sum(shapes[0][-2:])
@@ -116,7 +128,11 @@ def density(arrays: Sequence[Any]) -> Any:
         places = np.random.default_rng(0).integers(array.size, size=_SAMPLE)
         return ((array[np.unravel_index(places, array.shape)] != 0).sum() + 1) / (_SAMPLE + 1)
 
-    return sum(share(a) * float(a.size) for a in large) / float(sum(a.size for a in large)) if large else 1.0
+    return (
+        sum(share(a) * float(a.size) for a in large) / float(sum(a.size for a in large))
+        if large
+        else 1.0
+    )
 
 
 def step_time(shape: Shape, size: Size) -> float:

@@ -66,7 +66,9 @@ def _plane(project: Map, zero: Array) -> tuple[Array, Array]:
 def _radius(project: Map, zero: Array) -> tuple[Array]:
     """From the nearest point outside the ball that is tried, since one far away loses digits."""
     lengths = 4.0 ** np.arange(-20, 21)
-    reached = lax.map(lambda length: project(_corner(zero) * (length / _FAR)).sum(), lengths.astype(zero.dtype))
+    reached = lax.map(
+        lambda length: project(_corner(zero) * (length / _FAR)).sum(), lengths.astype(zero.dtype)
+    )
     return (reached[jnp.argmax(reached < 0.99 * lengths)],)
 
 
@@ -76,14 +78,24 @@ def _ends(project: Map, zero: Array) -> tuple[Array, Array]:
 
 _BOX = _Family(_ends, jnp.clip, lambda x, low, high: jnp.append(low - x, x - high))
 _FAMILIES = {
-    "projection_semidefinite_cone": _Family(lambda *_: (), cones.projection_semidefinite_cone, _semidefinite),
-    "projection_second_order_cone": _Family(lambda *_: (), cones.projection_second_order_cone, _second_order),
+    "projection_semidefinite_cone": _Family(
+        lambda *_: (), cones.projection_semidefinite_cone, _semidefinite
+    ),
+    "projection_second_order_cone": _Family(
+        lambda *_: (), cones.projection_second_order_cone, _second_order
+    ),
     "projection_l1_ball": _Family(
         _radius, projections.projection_l1_ball, lambda x, r: (jnp.abs(x).sum() - r) / x.size**0.5
     ),
-    "projection_l2_ball": _Family(_radius, projections.projection_l2_ball, lambda x, r: jnp.sqrt((x**2).sum()) - r),
-    "projection_simplex": _Family(lambda project, zero: (project(zero).sum(),), projections.projection_simplex, _simplex),
-    "projection_halfspace": _Family(_plane, projections.projection_halfspace, lambda x, a, b: jnp.vdot(a, x) - b),
+    "projection_l2_ball": _Family(
+        _radius, projections.projection_l2_ball, lambda x, r: jnp.sqrt((x**2).sum()) - r
+    ),
+    "projection_simplex": _Family(
+        lambda project, zero: (project(zero).sum(),), projections.projection_simplex, _simplex
+    ),
+    "projection_halfspace": _Family(
+        _plane, projections.projection_halfspace, lambda x, a, b: jnp.vdot(a, x) - b
+    ),
     "projection_hyperplane": _Family(
         _plane, projections.projection_hyperplane, lambda x, a, b: jnp.abs(jnp.vdot(a, x) - b)
     ),
@@ -107,7 +119,9 @@ class StandIn:
             return jnp.ravel(family.values(x.reshape(shape), *settings))
 
         settings = jax.eval_shape(lambda zero: family.measure(lambda x: x, zero), self._zero)
-        closed = jax.make_jaxpr(values)(jax.ShapeDtypeStruct((unknowns.size,), unknowns.dtype), *settings)
+        closed = jax.make_jaxpr(values)(
+            jax.ShapeDtypeStruct((unknowns.size,), unknowns.dtype), *settings
+        )
         self.graph, self._consts = Graph(closed.jaxpr), closed.consts
 
     def arrays(self, flat: Map) -> tuple[list[Any], Array]:
@@ -122,7 +136,9 @@ class StandIn:
             return jnp.abs(project(x) - ours).max() <= 64 * epsilon(x) * norm(jnp.append(x, ours))
 
         settings = self._family.measure(project, zero)
-        return self.graph.constants([*self._consts, *settings]), lax.map(agrees, _probes(zero)).all()
+        return self.graph.constants([*self._consts, *settings]), lax.map(
+            agrees, _probes(zero)
+        ).all()
 
 
 def stand_in(jaxpr: Any, unknowns: Layout) -> StandIn | None:

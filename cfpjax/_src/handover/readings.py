@@ -33,7 +33,9 @@ class Readings:
 
     @functools.cached_property
     def models(self) -> list[Model]:
-        nothing = Model.linear(np.zeros((0, self.unknowns)), np.zeros(0), np.zeros(0), np.zeros(0, int))
+        nothing = Model.linear(
+            np.zeros((0, self.unknowns)), np.zeros(0), np.zeros(0), np.zeros(0, int)
+        )
         models = [part.model or nothing for part in self.parts]
         return [
             each._replace(values=np.where(each.values < 0, -1, each.values + first))

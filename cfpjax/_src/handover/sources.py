@@ -49,7 +49,7 @@ class _Function(Source):
         self.has_rules = has_rules(self._graph)
 
     def arrays(self, block: Any) -> Any:
-        function = block.operator.function if isinstance(block, Slabs) else block.function
+        function = getattr(block, "operator", block).function
         lower = -np.inf if block.lower is None else block.lower
         return self._graph.constants(function.inputs), lower, block.upper
 
@@ -94,7 +94,7 @@ class _Rows(Source):
 
     def read(self, arrays: Any, memory_limit: int) -> Reading:
         parts, *bounds = arrays
-        require(np.count_nonzero(parts[0]) if parts else self._shape[0], memory_limit)
+        require(int(np.count_nonzero(parts[0])) if parts else self._shape[0], memory_limit)
         matrix = self._matrix(parts).astype(float)
         lower, upper = (np.broadcast_to(each, self._shape[:1]).astype(float) for each in bounds)
         if not np.isfinite(matrix.data).all() or not ((lower < np.inf) & (upper > -np.inf)).all():
@@ -108,7 +108,9 @@ class _Rows(Source):
             return sp.csr_array(parts[0]) if parts else sp.eye_array(self._shape[0], format="csr")
         values, owners, columns = parts
         kept = values != 0
-        return sp.csr_array((values[kept], (owners[np.nonzero(kept)[0]], columns[kept])), self._shape)
+        return sp.csr_array(
+            (values[kept], (owners[np.nonzero(kept)[0]], columns[kept])), self._shape
+        )
 
 
 class _Ball(Source):
@@ -124,11 +126,15 @@ class _Ball(Source):
             return Reading("unknown", stopped="data that is not finite")
         # One more variable, the last, bounds the distance and is bounded by the radius.
         cone = sp.eye_array(size + 1, format="csr")[np.roll(np.arange(size + 1), 1)]
-        model = Model.linear(cone[[0]], np.array([-np.inf]), radius[None], np.zeros(1, int))._replace(
+        model = Model.linear(
+            cone[[0]], np.array([-np.inf]), radius[None], np.zeros(1, int)
+        )._replace(
             cones=cone,
             offset=np.append(0, -np.broadcast_to(center, size)),
             kinds=np.array([Cone.SECOND_ORDER]),
             sizes=np.array([size + 1]),
             exponents=np.zeros(1),
         )
-        return Reading("convex", model, lambda x: np.linalg.norm(x - center)[None] - radius)
+        return Reading(
+            "convex", model, lambda x: np.linalg.norm(x - center, keepdims=True) - radius
+        )

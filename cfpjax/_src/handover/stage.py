@@ -1,7 +1,6 @@
 """The hand-over as a stage of a solve: on the host, or through a callback under a trace."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -14,20 +13,20 @@ from cfpjax._src.engine.loop import Team
 from cfpjax._src.engine.pipeline import compiled
 from cfpjax._src.engine.spread import Inputs, Job, Result
 from cfpjax._src.handover.answer import Answer
-from cfpjax._src.handover.cuts import CUTS_PER_ROUND, Cuts, Oracle
+from cfpjax._src.handover.cuts import CUTS_PER_ROUND, Oracle
 from cfpjax._src.handover.decide import Request, compared, decide
 from cfpjax._src.handover.price import too_large
 from cfpjax._src.handover.readings import Reader, Readings
 from cfpjax._src.linalg.basics import select
 from cfpjax._src.problem.problem import worst
 from cfpjax._src.reading.tape import TooLarge
-from cfpjax._src.solution import UNFINISHED, History, Note, Status
+from cfpjax._src.solution import History, Note, Status
 
 if TYPE_CHECKING:
     from cfpjax._src.engine.program import Program
 
 _MOST_ROUNDS = 200
-_VERDICTS = np.int32([Status.FEASIBLE, Status.INFEASIBLE, Status.NONCONVEX])
+_VERDICTS = np.array([Status.FEASIBLE, Status.INFEASIBLE, Status.NONCONVEX], np.int32)
 
 
 class Handover:
@@ -54,7 +53,9 @@ class Handover:
         def attempt() -> Answer:
             readings = self._checked(inputs, oracle, request)
             useful = self._insists or any(part.model is not None for part in readings.parts)
-            return _answer(readings, request._replace(rounds=0) if tried or not useful else request, oracle)
+            return _answer(
+                readings, request._replace(rounds=0) if tried or not useful else request, oracle
+            )
 
         answer = self._within_memory(attempt)
         if answer is None:
@@ -100,14 +101,21 @@ class Handover:
 
         def callback(arrays: list[Any], start: Any, limits: Any) -> Answer:
             start = np.asarray(start, float)
-            request, arrays = self._request(start, start, np.asarray(limits)), jax.tree.map(np.array, arrays)
-            answer = self._within_memory(lambda: _answer(self.reader.of_arrays(arrays), request, None))
+            request, arrays = (
+                self._request(start, start, np.asarray(limits)),
+                jax.tree.map(np.array, arrays),
+            )
+            answer = self._within_memory(
+                lambda: _answer(self.reader.of_arrays(arrays), request, None)
+            )
             assert answer is not None
             return answer._replace(x=self._typed(answer.x)).typed(dtype)
 
         def run(inputs: Inputs, previous: None, team: Team) -> Result:
             problem, own = self._program.unpack(inputs)[0], self._program.template.own(inputs)
-            blank = Answer.blank(np.zeros(unknowns.size), [b.size for b in problem.blocks]).typed(dtype)
+            blank = Answer.blank(np.zeros(unknowns.size), [b.size for b in problem.blocks]).typed(
+                dtype
+            )
             operands = self.reader.arrays(own), problem.start, inputs[-1]
             answer = jax.pure_callback(callback, blank, *operands, vmap_method="sequential")
             return self._conclude(inputs, None, answer, problem.values(answer.x), last)
@@ -131,13 +139,19 @@ class Handover:
         return Request(start, best, tol, self._program.nearest, rounds, self._limit, rounded)
 
     def _flat(self, leaves: Any) -> np.ndarray:
-        return self._typed(np.concatenate([np.asarray(each, float).ravel() for each in leaves])).astype(float)
+        return self._typed(
+            np.concatenate([np.asarray(each, float).ravel() for each in leaves])
+        ).astype(float)
 
     def _typed(self, x: np.ndarray) -> np.ndarray:
         """Each part rounded to the dtype of its leaf."""
-        parts = zip(np.split(x, np.cumsum(self._unknowns.sizes)), self._unknowns.leaves, strict=False)
+        parts = zip(
+            np.split(x, np.cumsum(self._unknowns.sizes)), self._unknowns.leaves, strict=False
+        )
         with np.errstate(over="ignore"):
-            return np.concatenate([a.astype(leaf.dtype).astype(self._unknowns.dtype) for a, leaf in parts])
+            return np.concatenate(
+                [a.astype(leaf.dtype).astype(self._unknowns.dtype) for a, leaf in parts]
+            )
 
     def _evaluate(self, inputs: Inputs, x: Array) -> Array:
         return self._program.unpack(inputs)[0].values(x)
@@ -164,14 +178,20 @@ class Handover:
             status = jnp.where(conflict.any(), Status.NONFINITE, status)
         flipped = answer.concave.any() & ~solved & ~empty & last
         verdicts = [solved, empty, flipped]
-        blame = [0 * conflict, answer.conflict, answer.concave / jnp.maximum(answer.concave.sum(), 1)]
+        blame = [
+            0 * conflict,
+            answer.conflict,
+            answer.concave / jnp.maximum(answer.concave.sum(), 1),
+        ]
         better = solved | (violation < before.violation) | (previous is None)
         x, violation = select(better, (answer.x, violation), (before.x, before.violation))
         steps = jnp.minimum(before.steps + answer.rounds, jnp.maximum(max_steps, before.steps))
         history = before.history
         if history is not None:
             iterates = None if history.iterates is None else history.iterates.at[steps].set(x)
-            history = History(history.violation.at[steps].set(violation), history.step_size, iterates)
+            history = History(
+                history.violation.at[steps].set(violation), history.step_size, iterates
+            )
         solution = dataclasses.replace(
             before,
             x=x,
@@ -182,9 +202,11 @@ class Handover:
             history=history,
             radius=answer.radius,
             conflict=jnp.select(verdicts, blame, conflict).astype(values.dtype),
-            notes=(answer.engine * (solved | empty) + Note.TRIED + flipped * Note.CONCAVE).astype(jnp.int32),
+            notes=(answer.engine * (solved | empty) + Note.TRIED + flipped * Note.CONCAVE).astype(
+                jnp.int32
+            ),
         )
-        return Result(program.present(solution), program.extra(inputs, previous, solution, answer, values))
+        return Result(program.present(solution), program.extra(inputs, previous, solution, answer))
 
 
 def _answer(readings: Readings, request: Request, oracle: Oracle | None) -> Answer:

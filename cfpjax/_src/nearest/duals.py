@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from cfpjax._src.linalg.basics import epsilon
 from cfpjax._src.problem.blocks import Block, Halfspaces, Slabs
 from cfpjax._src.problem.problem import Problem
 
@@ -33,20 +32,17 @@ def zero_dual(block: Block, x: Array) -> Array:
     return jnp.zeros(x.size if has_vector(block) else block.size, x.dtype)
 
 
-def duals_from_engine(problem: Problem, answer: Any, values: Array) -> Duals:
+def duals_from_engine(problem: Problem, answer: Any) -> Duals:
     """From an engine's multiplier of each value, and its push of each constraint."""
 
-    def dual(block: Block, own: Array, values: Array, push: Array) -> Array:
+    def dual(block: Block, own: Array, push: Array) -> Array:
         if has_vector(block):
             return push
         if isinstance(block, Slabs) and not isinstance(block, Halfspaces):
             return own
-        if block.sorts:  # Only the largest of several equal eigenvalues has a row in the model.
-            tied = values >= -jnp.maximum(10 * problem.tol, 1e-6 * jnp.abs(values).max(initial=0))
-            return jnp.where(own == 0, tied * jnp.abs(own).max(initial=0) * epsilon(own), jnp.abs(own))
         return jnp.abs(own)
 
-    parts = problem.split(answer.multipliers), problem.split(values), answer.pushes
+    parts = problem.split(answer.multipliers), answer.pushes
     return Duals(tuple(map(dual, problem.blocks, *parts)))
 
 

@@ -149,7 +149,12 @@ def step_time(shape: Shape) -> float:
     """About how many nanoseconds a step takes. Each pivot passes over the pool."""
     cuts = _capacity(shape) + (_fresh(shape) if is_dense(shape) or shape.curved_rows else 0)
     pivots = min(cuts, shape.unknowns) / 4
-    return 20_000 + shape.cost + 20 * (shape.unknowns + shape.rows) + 0.5 * pivots * cuts * shape.unknowns
+    return (
+        20_000
+        + shape.cost
+        + 20 * (shape.unknowns + shape.rows)
+        + 0.5 * pivots * cuts * shape.unknowns
+    )
 
 
 def _divide(problem: Problem) -> tuple[Problem, list[Block]]:

@@ -64,10 +64,16 @@ class NearestProgram(Program):
         if isinstance(self.method, Conic):
             return self.plan.direct(jobs, hosted and batch is None)
         polyhedral = shape.curved_rows == 0 < shape.rows and is_dense(shape)
-        shortcut = [Job(self._split, False, size // 4)] if has_shortcuts and polyhedral and batch else []
+        shortcut = (
+            [Job(self._split, False, size // 4)] if has_shortcuts and polyhedral and batch else []
+        )
         if not (hosted and isinstance(self.method, Auto)):
             return shortcut + jobs
-        return [*shortcut, *self._with_engine(jobs, batch is None or bool(shortcut)), *self.plan.last_resort()]
+        return [
+            *shortcut,
+            *self._with_engine(jobs, batch is None or bool(shortcut)),
+            *self.plan.last_resort(),
+        ]
 
     def _with_engine(self, jobs: list[Job], may_lead: bool) -> list[Job | HostJob]:
         """The engine leads if it beats a few steps, and follows a brief search if it beats many."""
@@ -81,11 +87,15 @@ class NearestProgram(Program):
         brief = jobs[0]._replace(run=functools.partial(self._search, patience))
         return [*leading, brief, *following, *jobs]
 
-    def extra(self, inputs: Inputs, previous: Result | None, solution: Solution, *found: Any) -> Any:
+    def extra(
+        self, inputs: Inputs, previous: Result | None, solution: Solution, answer: Any
+    ) -> Any:
         problem, method, _ = self.unpack(inputs)
-        duals = duals_from_engine(problem, *found)
+        duals = duals_from_engine(problem, answer)
         if previous is not None:
-            return previous.extra._replace(duals=select(solution.success, duals, previous.extra.duals))
+            return previous.extra._replace(
+                duals=select(solution.success, duals, previous.extra.duals)
+            )
         return Extra(duals, self._cold(method, problem), solution.x, solution.status)
 
     def _cold(self, method: Any, problem: Problem) -> Any:
@@ -99,7 +109,9 @@ class NearestProgram(Program):
         violation = problem.evaluate(x).violation
         status = jnp.where(good & (violation <= problem.tol), Status.FEASIBLE, jnp.int32(failure))
         radius, conflict = Finding.nothing(problem)[2:]
-        return Solution(x, status, violation, steps, jnp.int32(1), None, radius, conflict, jnp.int32(0))
+        return Solution(
+            x, status, violation, steps, jnp.int32(1), None, radius, conflict, jnp.int32(0)
+        )
 
     def _closed_form(self, inputs: Inputs, previous: None, team: loop.Team) -> Result:
         problem, _, _ = self.unpack(inputs)
@@ -121,7 +133,9 @@ class NearestProgram(Program):
         warm = self._cold(method, problem)
         return Result(self.present(solution), Extra(duals, warm, x, solution.status))
 
-    def _search(self, patience: Any, inputs: Inputs, previous: Result | None, team: loop.Team) -> Result:
+    def _search(
+        self, patience: Any, inputs: Inputs, previous: Result | None, team: loop.Team
+    ) -> Result:
         problem, method, max_steps = self.unpack(inputs)
         stage, budget = self.stages(method)[0], max_steps - max_steps // 10
         search: Any = stage.method
@@ -175,8 +189,8 @@ class NearestProgram(Program):
                 closed = problem.blocks[0].project(problem.start)
                 x += jnp.where(jnp.isfinite(closed), closed - lax.stop_gradient(closed), 0)
             else:
-                constant, duals = self.unpack(lax.stop_gradient(inputs))[0], result.extra.duals
-                x = optimality.differentiable(problem, constant, x, duals, result.solution.success)
+                found = x, result.extra.duals, result.solution.success
+                x = optimality.differentiable(lambda each: self.unpack(each)[0], inputs, *found)
             return unknowns.unravel(x)
 
         return compiled(attach)

@@ -87,7 +87,8 @@ class Slabs(Block):
         return Rows(self.operator.dense(), _minus(self.lower, level), _minus(self.upper, level))
 
     def project(self, x: Array) -> Array:
-        return jnp.where(x < self.lower, self.lower, jnp.where(x > self.upper, self.upper, x))
+        below = (x < self.lower) | ((x == self.lower) & (x == self.upper))  # Pinned, so no slope.
+        return jnp.where(below, self.lower, jnp.where(x > self.upper, self.upper, x))
 
 
 class Halfspaces(Slabs):
@@ -168,7 +169,7 @@ class Sphere(_Distance):
 
     def project(self, x: Array) -> Array:
         length = norm(x - self.center)
-        outside = length > self.radius
+        outside = (length > self.radius) | (self.radius == 0)
         shrink = jnp.where(outside, self.radius, 0) / jnp.where(outside, length, 1)
         return jnp.where(outside, self.center + shrink * (x - self.center), x)
 

@@ -1,5 +1,6 @@
 """A user's function, traced once and then seen as a map between flat vectors."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,15 +14,16 @@ from cfpjax._src.linalg.basics import divide, dot, noise, norm, plain_norm
 from cfpjax._src.linalg.operators import Operator
 from cfpjax._src.linalg.row_sums import with_row_sums
 from cfpjax._src.node import PyTree
+from cfpjax._src.problem import slopes
 from cfpjax._src.problem.layout import ARRAYS, Layout, join
 
 _PROBES = 8
 _SORTS = {"eigh", "svd", "sort", "top_k"}
-_CHOICES = _SORTS | set(
+CHOICES = _SORTS | set(
     """abs argmax argmin clamp cond cummax cummin max min reduce_max reduce_min reduce_window_max
     reduce_window_min scatter-max scatter-min select_n sign""".split()  # noqa: SIM905
 )
-_ROOTS = {"cbrt", "pow", "sqrt"}
+ROOTS = {"cbrt", "pow", "sqrt"}
 _CONCRETE_ERRORS = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerIntegerConversionError,
@@ -57,15 +59,32 @@ class Trace:
         self.captured = [np.asarray(c) if isinstance(c, np.ndarray) else c for c in closed.consts]
         self.fingerprint = jaxprs.fingerprint(closed.jaxpr), outputs[0].treedef, outputs[0].leaves
         self.original = closed.replace(consts=self.captured).jaxpr
-        self.jaxpr = kernel.without_small_products(self.original)
         self.unknowns, self.outputs = unknowns, outputs[0]
-        self.affine = jaxprs.is_affine(self.jaxpr, [True] + [False] * len(data))
-        self.cost = jaxprs.cost(self.jaxpr)
-        used = jaxprs.primitives(self.jaxpr)
-        self.sorts, self.piecewise = bool(used & _SORTS), bool(used & _CHOICES)
-        self.kinked = self.piecewise or bool(used & _ROOTS)
+        self.affine = jaxprs.is_affine(self.original, [True] + [False] * len(data))
+        used = jaxprs.primitives(self.original)
+        self.sorts, self.piecewise = bool(used & _SORTS), bool(used & CHOICES)
+        self.kinked = self.piecewise or bool(used & ROOTS)
         self.has_forward_mode = not any(name.startswith("custom_vjp") for name in used)
         self.has_reverse_mode = "while" not in used or not self.has_forward_mode
+
+    @functools.cached_property
+    def cost(self) -> int:
+        return jaxprs.cost(kernel.without_small_products(self.original))
+
+    @functools.cached_property
+    def run(self) -> Callable[..., Array]:
+        """The function as the solver evaluates it, of `(*captured, x, *data)`."""
+        jaxpr, constants = self.original, list[Any]()
+        if (function := slopes.mended(jaxpr)) is not None:
+            closed = jax.make_jaxpr(function)(*(v.aval for v in (*jaxpr.constvars, *jaxpr.invars)))
+            jaxpr, constants = closed.jaxpr, closed.consts
+        jaxpr, count = kernel.without_small_products(jaxpr), len(jaxpr.constvars)
+
+        def run(*arrays: Array) -> Array:
+            inputs = [*constants, *arrays]
+            return jax.core.eval_jaxpr(jaxpr, inputs[:count], *inputs[count:])[0]
+
+        return run
 
 
 def _call(call: Callable[..., PyTree], x: PyTree, data: Sequence[Array], label: str) -> PyTree:
@@ -119,12 +138,17 @@ class Function:
         self.separable = trace.has_forward_mode and rows > 1 and size <= 32 and rows * size <= 4096
 
     @property
+    def arrays(self) -> tuple[Sequence[Array], Sequence[Array]]:
+        """What the trace takes before the unknowns, and after them."""
+        return self._captured, self._data
+
+    @property
     def inputs(self) -> list[Array]:
         """All that the trace takes but the unknowns."""
         return [*self._captured, *self._data]
 
     def __call__(self, x: Array) -> Array:
-        return jax.core.eval_jaxpr(self.trace.jaxpr, self._captured, x, *self._data)[0]
+        return self.trace.run(*self._captured, x, *self._data)
 
     def vjp(self, x: Array) -> tuple[Array, Callable[[Array], Array]]:
         if not self.trace.has_reverse_mode:

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 
-Ints = Floats = Flags = np.ndarray
+Ints: TypeAlias = np.ndarray
+Floats: TypeAlias = np.ndarray
+Flags: TypeAlias = np.ndarray
 
 
 def ranges(starts: Ints, counts: Ints) -> Ints:
@@ -27,7 +29,7 @@ class Affine:
 
     def __init__(self, matrix: sp.csr_array, shape: Sequence[int] | None = None) -> None:
         self.matrix, self.size = matrix, matrix.shape[0]
-        self.shape = (self.size,) if shape is None else tuple(shape)
+        self.shape: tuple[int, ...] = (self.size,) if shape is None else tuple(shape)
 
     @classmethod
     def of(cls, value: Any) -> "Affine":

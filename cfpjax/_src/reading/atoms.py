@@ -78,7 +78,9 @@ def _squares(model: Builder, a: Atoms) -> None:
 
 def _p_norm(model: Builder, a: Atoms) -> None:
     shares = model.fresh(a.u.size)
-    model.cones(Cone.POWER, Affine.zip(shares, a.each, a.u), 3, 1 / a.tape.arguments["exponent"][a.places])
+    model.cones(
+        Cone.POWER, Affine.zip(shares, a.each, a.u), 3, 1 / a.tape.arguments["exponent"][a.places]
+    )
     model.nonnegative(a.t - a.sums(shares))
 
 
@@ -98,9 +100,16 @@ def _below_mean(model: Builder, z: Affine, bases: Affine, weights: Floats) -> No
         means = z if bases.shape[1] == 2 else model.fresh(left.size)
         even = np.abs(share - 0.5) < 1e-12
         _rotated(model, left[even], right[even], means[even], np.ones(even.sum(), int))
-        model.cones(Cone.POWER, Affine.zip(left[~even], right[~even], means[~even]), 3, share[~even])
-        order = np.hstack([bases.size + np.arange(left.size).reshape(-1, pairs), places[:, 2 * pairs :]])
-        bases, weights = Affine.stack([bases, means])[order], np.hstack([total, weights[:, 2 * pairs :]])
+        model.cones(
+            Cone.POWER, Affine.zip(left[~even], right[~even], means[~even]), 3, share[~even]
+        )
+        order = np.hstack(
+            [bases.size + np.arange(left.size).reshape(-1, pairs), places[:, 2 * pairs :]]
+        )
+        bases, weights = (
+            Affine.stack([bases, means])[order],
+            np.hstack([total, weights[:, 2 * pairs :]]),
+        )
 
 
 def _monomial(model: Builder, a: Atoms) -> None:
@@ -121,7 +130,10 @@ def _monomial(model: Builder, a: Atoms) -> None:
     for width in np.unique(others):
         rows = others == width
         used = (powers > 0) & rows[:, None]
-        bases, weights = terms[terms.positions[used].reshape(-1, width)], powers[used].reshape(-1, width)
+        bases, weights = (
+            terms[terms.positions[used].reshape(-1, width)],
+            powers[used].reshape(-1, width),
+        )
         if width == 1:
             model.nonnegative(Affine.stack([bases.ravel() - terms[lone[rows]], bases]))
         _below_mean(model, terms[lone[rows]], bases, weights / weights.sum(1, keepdims=True))
@@ -261,5 +273,7 @@ def bound_all(model: Builder, tape: Tape, demands: Demands, typical: Floats) -> 
     for key in np.unique(keys):
         own = columns[keys == key]
         places, sizes = tape.places(own)
-        atoms = Atoms(tape, own, Affine.variables(own), tape.stored(places), sizes, places, demands, typical)
+        atoms = Atoms(
+            tape, own, Affine.variables(own), tape.stored(places), sizes, places, demands, typical
+        )
         _CONES[Kind(tape.variables["kind"][own[0]])](model, atoms)

@@ -18,7 +18,9 @@ def _broadcast(node: Any, x: np.ndarray) -> np.ndarray:
 
 
 def _iota(node: Any) -> np.ndarray:
-    return np.broadcast_to(np.indices(node.shape, sparse=True)[node.params["dimension"]], node.shape)
+    return np.broadcast_to(
+        np.indices(node.shape, sparse=True)[node.params["dimension"]], node.shape
+    )
 
 
 def _slice(node: Any, x: np.ndarray) -> np.ndarray:

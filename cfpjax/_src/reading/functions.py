@@ -45,7 +45,9 @@ def _winners(
     if not left.all():
         raise Unreadable
     alone = (left == 1)[groups]
-    return choose(left == 1, arguments[kept & alone], combine(arguments[kept & ~alone], left[left > 1]))
+    return choose(
+        left == 1, arguments[kept & alone], combine(arguments[kept & ~alone], left[left > 1])
+    )
 
 
 def maximum(tape: Tape, arguments: Affine, counts: Any) -> Affine:
@@ -106,7 +108,9 @@ def _root_of_powers(tape: Tape, u: Affine, exponent: Floats) -> Affine | None:
     if not tape.sums_of(u, Kind.MONOMIAL).all() or (tape.variables["count"][columns] != 1).any():
         return None
     p, sizes = tape.arguments["exponent"][tape.places(columns)[0]], tape.inside(columns)
-    if not ((p > 1) & (np.abs(p * exponent[rows] - 1) <= 4 * tape.eps) & (tape.signs(sizes) > 0)).all():
+    if not (
+        (p > 1) & (np.abs(p * exponent[rows] - 1) <= 4 * tape.eps) & (tape.signs(sizes) > 0)
+    ).all():
         return None
     compute = lambda v: _reduce(np.add, v**p, u.counts) ** exponent  # noqa: E731
     return tape.atom(Kind.P_NORM, sizes * data ** (1 / p), u.counts, compute, exponent=p, low=0)
@@ -124,7 +128,7 @@ def _factors(tape: Tape, u: Affine) -> tuple[Affine, Floats, Flags, Ints, Floats
     exponents = [tape.arguments["exponent"][places], [2.0] * squares.sum(), [1.0] * plain.sum()]
     assumed = [tape.arguments["assumed"][places], np.ones((~whole).sum(), bool)]
     entries = [np.repeat(np.flatnonzero(whole), counts), *map(np.flatnonzero, (squares, plain))]
-    joined = map(np.concatenate, (exponents, assumed, entries))
+    joined = np.concatenate(exponents), np.concatenate(assumed), np.concatenate(entries)
     return Affine.stack(bases), *joined, np.where(whole, scales, signs)  # type: ignore[return-value]
 
 
@@ -194,14 +198,18 @@ def _power_product(tape: Tape, a: Affine, b: Affine, exponent: float) -> Affine:
 
 def product_of(tape: Tape, factors: Affine, count: int) -> Affine:
     bases, exponents, assumed, entries, scales = _factors(tape, settled(tape, factors, merge=False))
-    return monomial(tape, bases, exponents, assumed, entries // count) * scales.reshape(-1, count).prod(1)
+    return monomial(tape, bases, exponents, assumed, entries // count) * scales.reshape(
+        -1, count
+    ).prod(1)
 
 
 def quotient(tape: Tape, a: Affine, b: Affine) -> Affine:
     def reciprocal(a: Affine, b: Affine) -> Affine:
         return power(tape, b, -1) * a.constant
 
-    return either(a.varying.counts == 0, reciprocal, lambda a, b: _power_product(tape, a, b, -1), a, b)
+    return either(
+        a.varying.counts == 0, reciprocal, lambda a, b: _power_product(tape, a, b, -1), a, b
+    )
 
 
 def product(tape: Tape, a: Affine, b: Affine) -> Affine:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import os
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any
 
@@ -15,10 +14,8 @@ from jax.extend import core, source_info_util
 from cfpjax._src import jaxprs
 from cfpjax._src.reading.constants import NUMPY
 
-_CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
 _WHOLE = {"_interp", "_rel_entr", "hypot", "inv", "logaddexp", "slogdet", "solve", "xlogy"}
 """JAX's functions that are read by name, because their steps hide what they are."""
-_JAX = os.path.dirname(jax.__file__) + os.sep
 
 
 @dataclasses.dataclass(eq=False, repr=False)
@@ -45,7 +42,7 @@ class Node:
         """The operation and its source line."""
         if self.origin is None:
             return f"`{self.op}`"
-        called = _body(self.origin).debug_info.func_name if _is_call(self.origin) else None
+        called = jaxprs.jax_name(self.origin)
         name = self.origin.params.get("name") or called or self.origin.primitive.name
         return f"`{name.strip('_')}` at {source_info_util.summarize(self.origin.source_info)}"
 
@@ -59,7 +56,10 @@ class Graph:
         x, *data = jaxpr.invars
         self.unknowns = x.aval.size
         self._given = [self._add(Node("given", aval=v.aval)) for v in (*jaxpr.constvars, *data)]
-        unknowns, count = self._add(Node("unknowns", aval=x.aval, varies=True)), len(jaxpr.constvars)
+        unknowns, count = (
+            self._add(Node("unknowns", aval=x.aval, varies=True)),
+            len(jaxpr.constvars),
+        )
         inputs = [*self._given[:count], unknowns, *self._given[count:]]
         (self.output,) = self._inline(jaxpr, inputs, None)
         self.nodes = self._needed([self.output], lambda node: node.varies or _in_numpy(node))
@@ -123,14 +123,13 @@ class Graph:
     def _equation(self, equation: Any, inputs: list[Node], origin: Any) -> list[Node]:
         op, params, several = equation.primitive.name, equation.params, False
         avals, varies = [v.aval for v in equation.outvars], any(each.varies for each in inputs)
-        if _is_call(equation):
-            info = _body(equation).debug_info
-            in_jax = (info.func_filename or "").startswith(_JAX)
-            if not (varies and in_jax and info.func_name in _WHOLE):
-                inner = origin or (equation if in_jax else None)
-                return self._inline(_body(equation, closed=True), inputs, inner)
-            op, params, several = info.func_name.strip("_"), {}, len(avals) > 1
-            if op == "rel_entr" and "polynomial" in jaxprs.primitives(_body(equation)):
+        if op in jaxprs.CALLS:
+            name = jaxprs.jax_name(equation)
+            if not (varies and name and name in _WHOLE):
+                inner = origin or (equation if name else None)
+                return self._inline(jaxprs.body(equation), inputs, inner)
+            op, params, several = name.strip("_"), {}, len(avals) > 1
+            if op == "rel_entr" and "polynomial" in jaxprs.primitives(jaxprs.body(equation)):
                 op = "kl_div"  # JAX 0.12 gives both one name.
         elif varies and op == "scan" and params["length"]:
             return self._scan(equation, inputs, origin)
@@ -181,12 +180,7 @@ class _Scan:
         self.length, self._reverse = equation.params["length"], equation.params["reverse"]
         body = getattr(self._closed, "jaxpr", self._closed)
         self._avals = [each.aval for each in equation.invars]
-
-        def unstacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
-            return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
-
-        self._end = unstacked(equation.invars, body.invars)
-        self._begin = self._end - unstacked(equation.outvars, body.outvars)
+        self._begin, self._end = jaxprs.carries(equation).start, jaxprs.carries(equation).stop
         self.carries = self._avals[self._begin : self._end]
         moving = {each for each, flag in zip(body.invars, varies, strict=True) if flag}
         carried = list(zip(body.invars[self._begin : self._end], body.outvars, strict=False))
@@ -229,15 +223,6 @@ class _Scan:
 def _merge(flags: Sequence[bool], chosen: Sequence[Node], others: Sequence[Node]) -> list[Node]:
     remaining = iter(chosen)
     return [next(remaining) if flag else other for flag, other in zip(flags, others, strict=True)]
-
-
-def _is_call(equation: Any) -> bool:
-    return equation.primitive.name in _CALLS
-
-
-def _body(equation: Any, closed: bool = False) -> Any:
-    body = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
-    return body if closed else getattr(body, "jaxpr", body)
 
 
 def _in_numpy(node: Node) -> bool:

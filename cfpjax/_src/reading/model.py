@@ -41,7 +41,9 @@ class Model(NamedTuple):
     @classmethod
     def linear(cls, rows: Any, lower: Floats, upper: Floats, values: Ints) -> "Model":
         none, cones = np.zeros(0, int), sp.csr_array((0, rows.shape[1]))
-        return cls(sp.csr_array(rows), lower, upper, values, cones, np.zeros(0), none, none, 0.0 * none)
+        return cls(
+            sp.csr_array(rows), lower, upper, values, cones, np.zeros(0), none, none, 0.0 * none
+        )
 
     @classmethod
     def join(cls, models: Sequence["Model"], unknowns: int) -> "Model":
@@ -78,7 +80,9 @@ class Model(NamedTuple):
     def box(self) -> tuple[Floats, Floats, Ints, Ints]:
         """The tightest bounds that rows of one variable put on each, and those rows, or -1."""
         single = np.flatnonzero(np.diff(self.rows.indptr) == 1)
-        columns, data = (each[self.rows.indptr[single]] for each in (self.rows.indices, self.rows.data))
+        columns, data = (
+            each[self.rows.indptr[single]] for each in (self.rows.indices, self.rows.data)
+        )
         ends = self.lower[single] / data, self.upper[single] / data
         lows, highs = np.where(data > 0, ends, ends[::-1])
 
@@ -105,7 +109,9 @@ class Builder:
         return Affine.variables(np.arange(begin, self._width).reshape(shape))
 
     def between(self, entries: Affine, lower: Any, upper: Any, values: Any = -1) -> None:
-        self._rows.append((entries, *(np.broadcast_to(a, entries.size) for a in (lower, upper, values))))
+        self._rows.append(
+            (entries, *(np.broadcast_to(a, entries.size) for a in (lower, upper, values)))
+        )
 
     def nonnegative(self, entries: Affine) -> None:
         self.between(entries, 0.0, np.inf)
@@ -122,7 +128,9 @@ class Builder:
 
     def semidefinite(self, matrices: Affine) -> None:
         row, column = np.tril_indices(matrices.shape[-1])
-        triangles = matrices[matrices.positions[:, row, column]] * np.where(row == column, 1, 2**0.5)
+        triangles = matrices[matrices.positions[:, row, column]] * np.where(
+            row == column, 1, 2**0.5
+        )
         if len(row) == 1:
             self.nonnegative(triangles)
         else:
@@ -130,7 +138,9 @@ class Builder:
 
     def finish(self, unknowns: int) -> Model:
         """The model, without the variables that nothing uses."""
-        (rows, *ends), (cones, *described) = (zip(*each, strict=True) for each in (self._rows, self._cones))
+        (rows, *ends), (cones, *described) = (
+            zip(*each, strict=True) for each in (self._rows, self._cones)
+        )
         flat, conic = Affine.stack(rows), Affine.stack(cones)
         lower, upper, values = map(np.concatenate, ends)
         used = np.zeros(self._width, bool)
@@ -145,6 +155,12 @@ class Builder:
         # An infinite bound holds even against an infinite value.
         lower, upper = (np.where(np.isinf(a), a, a - flat.constant) for a in (lower, upper))
         model = Model(
-            matrix(flat), lower, upper, values, matrix(conic), conic.constant, *map(np.concatenate, described)
+            matrix(flat),
+            lower,
+            upper,
+            values,
+            matrix(conic),
+            conic.constant,
+            *map(np.concatenate, described),
         )
         return model.keeping((lower != -np.inf) | (upper != np.inf))

@@ -67,7 +67,12 @@ def read(
 
 def has_rules(graph: Graph) -> bool:
     """Whether each operation has a rule. If the rules apply also depends on the data."""
-    return {node.op for node in graph.nodes if node.varies} <= {*RULES, "unknowns", "choose", "result"}
+    return {node.op for node in graph.nodes if node.varies} <= {
+        *RULES,
+        "unknowns",
+        "choose",
+        "result",
+    }
 
 
 def _interpret(tape: Tape, graph: Graph, constants: Sequence[Any]) -> Any:
@@ -125,7 +130,12 @@ def _is_uniform(mask: Any) -> bool:
 def _conclude(tape: Tape, levels: Affine, lower: Floats, upper: Floats) -> Reading:
     """Prove the values convex, and build their model."""
     affine = not (tape.kinds(levels) > Kind.STATE).any()
-    sides = Affine.stack([levels[upper < np.inf] - upper[upper < np.inf], lower[lower > -np.inf] - levels[lower > -np.inf]])
+    sides = Affine.stack(
+        [
+            levels[upper < np.inf] - upper[upper < np.inf],
+            lower[lower > -np.inf] - levels[lower > -np.inf],
+        ]
+    )
     owners = np.append(np.flatnonzero(upper < np.inf), np.flatnonzero(lower > -np.inf))
     values = settled(tape, without_dominated(tape, sides, 0 * owners)[0])
     needs = demands(tape, values)
@@ -163,7 +173,9 @@ def _add_values(model: Builder, tape: Tape, values: Affine, owners: Ints) -> Aff
     found &= (factors > 0) & (tape.variables["count"][columns] == 1) & (values.constant <= 0)
     inner, room = tape.inside(columns[found]) * factors[found], -values.constant[found]
     signs = tape.signs(inner)
-    model.between(inner, np.where(signs > 0, -np.inf, -room), np.where(signs < 0, np.inf, room), owners[found])
+    model.between(
+        inner, np.where(signs > 0, -np.inf, -room), np.where(signs < 0, np.inf, room), owners[found]
+    )
     model.between(values[~found], -np.inf, 0.0, owners[~found])
     return Affine.stack([values[~found], inner[signs >= 0], -inner[signs <= 0]])
 

@@ -65,7 +65,9 @@ def _with_merged_squares(tape: Tape, entries: Affine) -> Affine:
         if several.any():
             ours &= np.repeat(several, entries.counts)
             merged = sum_of_squares(tape, *opened(tape, entries.only(ours)[several] * sign))
-            entries = entries.only(~ours) + merged.summed(np.flatnonzero(several), entries.size) * sign
+            entries = (
+                entries.only(~ours) + merged.summed(np.flatnonzero(several), entries.size) * sign
+            )
     return entries
 
 
@@ -158,11 +160,13 @@ def without_dominated(tape: Tape, entries: Affine, groups: Ints) -> tuple[Affine
     keys = np.stack([rest, data, tape.variables["first"][columns], groups[rows]])
     order = np.lexsort([np.sign(data) * tape.variables["parameter"][columns], *keys])
     dominated[rows[order[1:]]] = (keys[:, order[1:]] == keys[:, order[:-1]]).all(0)
-    return choose(dominated, Affine.of(np.full(dominated.sum(), -np.inf)), entries[~dominated]), dominated
+    return choose(
+        dominated, Affine.of(np.full(dominated.sum(), -np.inf)), entries[~dominated]
+    ), dominated
 
 
 def _with_partial_sums(tape: Tape, entries: Affine) -> Affine:
-    """Write sorted values as differences of sums of the largest or the smallest, which telescope."""
+    """Write sorted values as differences of sums of the largest or smallest, which telescope."""
     ranked = tape.kinds(entries) == Kind.RANKED
     if not ranked.any():
         return entries
@@ -192,7 +196,9 @@ def _partial_sums(tape: Tape, ranking: Ranking, size: int, group: Ints, count: I
     # ones the second, and affine ones take the shorter.
     _, columns, data = ranking.groups.terms
     bend = np.sign(np.nansum(np.sign(data) * tape.variables["curvature"][columns]))
-    mirrored = (2 * count > {1: 2 * size - 1, 0: size, -1: 0}[int(bend)]) & (ranking.total is not None)
+    mirrored = (2 * count > {1: 2 * size - 1, 0: size, -1: 0}[int(bend)]) & (
+        ranking.total is not None
+    )
     taken = np.where(mirrored, size - count, count) * ranking.repeats
     wanted, width = taken > 0, ranking.groups.size // ranking.groups.shape[0]
     places = ranking.groups.positions[group[wanted]]
@@ -208,7 +214,9 @@ def _partial_sums(tape: Tape, ranking: Ranking, size: int, group: Ints, count: I
 
     slope = 1 if ranking.kind == Kind.TOP_ENTRIES else 0
     low = -np.inf if ranking.total is not None else 0
-    tops = tape.atom(ranking.kind, arguments, width, compute, slope, parameter=taken[wanted], low=low)
+    tops = tape.atom(
+        ranking.kind, arguments, width, compute, slope, parameter=taken[wanted], low=low
+    )
     tape.steps[-1] = tape.steps[-1]._replace(detail=ranking.groups.shape[1:])
     sums = tops.summed(np.flatnonzero(wanted), len(group)) * (1 / ranking.repeats)
     return sums if ranking.total is None else sums + ranking.total[group] * mirrored

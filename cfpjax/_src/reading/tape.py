@@ -156,7 +156,7 @@ class Tape:
         assumed: Any = False,
         **fields: Any,
     ) -> Affine:
-        """One variable for each consecutive group of `counts` arguments. By default it is convex."""
+        """One variable, by default convex, for each consecutive group of `counts` arguments."""
         counts = np.full(arguments.size // counts, counts) if np.ndim(counts) == 0 else counts
         first = self.arguments.size + np.cumsum(counts) - counts
         self.store(arguments, slope=slope, exponent=exponent, assumed=assumed)

@@ -15,7 +15,7 @@ from cfpjax._src.reading.rules.linear import reduced_windows
 from cfpjax._src.reading.rules.table import along, fixed, rule, spread
 from cfpjax._src.reading.tape import Tape, Unreadable
 
-_ON_NUMBERS = constants.ENTRYWISE | {
+_ON_NUMBERS: dict[str, Any] = constants.ENTRYWISE | {
     "clamp": lambda low, x, high: np.minimum(np.maximum(x, low), high),
     "hypot": np.hypot,
     "kl_div": scipy.special.kl_div,

@@ -115,7 +115,7 @@ def dot_general(tape: Tape, node: Node, a: Any, b: Any) -> Affine:
         return terms.summed(np.arange(terms.size) // left.shape[3], math.prod(node.shape))
     first = isinstance(b, Affine)
     matrix, x, places = (left, b, right) if first else (right, a, left)
-    tape.afford(np.count_nonzero(matrix))
+    tape.afford(int(np.count_nonzero(matrix)))
     where = np.nonzero(matrix)
     return _times(tape, (*where, _widened(matrix[where])), x, places, first, node.shape)
 
@@ -146,7 +146,7 @@ def windows(places: Ints, sizes: Any, strides: Any, padding: Any, base: Any, dil
     config = [(low, high, each - 1) for (low, high), each in zip(padding, base, strict=True)]
     padded = constants.pad(places, -1, [(0, 0, 0)] * lead + config)
     spans = [(size - 1) * each + 1 for size, each in zip(sizes, dilation, strict=True)]
-    view = sliding_window_view(padded, spans, tuple(range(lead, places.ndim)))  # type: ignore[call-overload]
+    view: Any = sliding_window_view(padded, spans, tuple(range(lead, places.ndim)))
     return view[(..., *(slice(None, None, each) for each in (*strides, *dilation)))]
 
 

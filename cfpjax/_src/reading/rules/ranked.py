@@ -80,7 +80,9 @@ def eigh(tape: Tape, node: Node, x: Affine) -> list[Any]:
     groups = _matrices(tape, half + diagonal + mirror.with_coefficients(mirror.matrix.data.conj()))
     total = diagonal.summed(np.arange(x.size) // size**2, groups.shape[0])
     rank = lambda u: np.linalg.eigvalsh(u)[:, ::-1]  # noqa: E731
-    values = _ranked(tape, Ranking(Kind.TOP_EIGENVALUES, groups, rank, total, 1 + x.is_complex), size)
+    values = _ranked(
+        tape, Ranking(Kind.TOP_EIGENVALUES, groups, rank, total, 1 + x.is_complex), size
+    )
     return [None, values[values.positions[:, ::-1].reshape(x.shape[:-1])]]
 
 

@@ -1,10 +1,8 @@
-"""The face of the feasible set on which a nearest point lies, where the constraints have kinks.
+"""The face of a function whose kinks are not at known sites, from its gradients alone.
 
-A nearest point is often on a kink: a corner of an l1 ball, a repeated eigenvalue, the tip of a
-cone. It stays on it when the data changes. The cuts that found the point do not describe that face,
-because they can be far fewer than its normals. So we probe: a probe is the gradient of a random sum
-of the active values, a small random step away. Such gradients span the normals, and the same sums
-are smooth equations for the face.
+The cuts that found the point do not describe the face, because they can be far fewer than its
+normals. So we probe: a probe is the gradient of a random sum of the active values, a small random
+step away. Such gradients span the normals, and the same sums are smooth equations for the face.
 """
 
 from typing import Any, NamedTuple
@@ -66,13 +64,9 @@ class _Search(NamedTuple):
     tries: Array
 
 
-def find_kinks(problem: Problem, x: Array, active: Array) -> Kinks:
-    """The kinks at `x` of the values that are `active`."""
+def find_kinks(problem: Problem, x: Array, active: Array, reach: Array) -> Kinks:
+    """The kinks within `reach` of `x`, of the values that are `active`."""
     slots, eps = min(x.size, most_normals(x.size)), epsilon(x)
-    # The steps must clear the error of `x` across a kink, which is about its allowed violation.
-    distance, tol = norm(problem.start - x), problem.tol
-    error = jnp.minimum(tol, divide(tol**2, distance)) + 3 * eps * distance
-    reach = jnp.maximum(100 * error, eps**0.5 * largest(x))
     base = reach * noise(0, x.shape, x.dtype)
     norms = problem.row_norms(x + base)
     scales = jnp.where(active, jnp.where(norms > 0, 1 / norms, 1), 0)
@@ -142,10 +136,9 @@ def _random_sum(problem: Problem, scales: Array, seed: Array, y: Array) -> tuple
     weights = problem.split(scales * (ripple + jnp.sign(ripple)))
     value, gradient = jnp.zeros((), y.dtype), jnp.zeros_like(y)
     for block, own in zip(problem.blocks, weights, strict=True):
-        if block.kinked:
-            values, pullback = block.evaluate(jnp.where(own.any(), y, lax.stop_gradient(y)))
-            value += dot(own, jnp.where(own == 0, 0, values))
-            gradient += jnp.where(own.any(), pullback(own), 0)
+        values, pullback = block.evaluate(jnp.where(own.any(), y, lax.stop_gradient(y)))
+        value += dot(own, jnp.where(own == 0, 0, values))
+        gradient += jnp.where(own.any(), pullback(own), 0)
     return value, gradient
 
 
