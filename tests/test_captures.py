@@ -1,11 +1,14 @@
 """A function that reads changing data from its surroundings is never solved with the old data."""
 
+import collections
 import functools
+import os
 import types
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import cfpjax as cfp
@@ -115,6 +118,33 @@ def array_in_a_derivative_rule():
     return lambda x: below(x), lambda: data.insert(0, np.ones(2))
 
 
+def deque():
+    recent = collections.deque([3.0])
+    return lambda x: x - recent[-1], lambda: recent.append(1.0)
+
+
+def data_frame():
+    table = pd.DataFrame({"top": [3.0]})
+    return lambda x: x - table["top"].iloc[0], lambda: table.__setitem__("top", 1.0)
+
+
+def deep_in_a_long_list():
+    nested = [[[[[[[3.0] * 5000]]]]]]
+    return lambda x: x - nested[0][0][0][0][0][0][-1], lambda: nested[0][0][0][0][0][0].append(1.0)
+
+
+def environment():
+    os.environ["CFPJAX_TEST_TOP"] = "3"
+    return lambda x: x - float(os.getenv("CFPJAX_TEST_TOP")), lambda: os.environ.update(
+        CFPJAX_TEST_TOP="1"
+    )
+
+
+def function_in_a_set():
+    top = np.array([3.0])
+    return cfp.Linear(functools.partial(lambda t, x: x - t[0], top), upper=0), lambda: top.fill(1)
+
+
 def array_in_an_inner_jit():
     data = [np.full(2, 3.0)]
     return lambda x: jax.jit(lambda y: y - data[0])(x), lambda: data.insert(0, np.ones(2))
@@ -138,6 +168,11 @@ def array_in_an_inner_jit():
         large_array,
         callable_object,
         array_in_a_derivative_rule,
+        deque,
+        data_frame,
+        deep_in_a_long_list,
+        environment,
+        function_in_a_set,
         array_in_an_inner_jit,
     ],
 )
@@ -160,7 +195,15 @@ def test_new_captured_arrays_and_unrelated_state_keep_the_compiled_program():
         tracker.step, tracker.target = step, np.full(2, 5.0 * step)
         x = np.asarray(cfp.solve(tracker.near, START).check().x)
         assert np.logaddexp(0, ((x - 5 * step) ** 2).sum()) <= 1 + 1e-6
-        programs.add(next(reversed(cache._programs.values())))
+        programs.add(next(reversed(cache._programs.values())).program)
+    assert len(programs) == 1
+
+
+def test_new_numbers_in_new_closures_share_one_program():
+    programs = set()
+    for top in (1, 2.5, 0.25):
+        np.testing.assert_allclose(cfp.project(lambda x, top=float(top): x - top, [9.0]).x, top)
+        programs.add(next(reversed(cache._programs.values())).program)
     assert len(programs) == 1
 
 

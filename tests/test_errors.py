@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.sparse
+import scipy.optimize
 
 import cfpjax as cfp
 from tests.helpers import disc, halfspaces
@@ -27,10 +27,10 @@ MISTAKES = {
     r"called as `g\(x, \*args\)`": lambda: cfp.solve(halfspaces, X),
     "is an array. Pass a function": lambda: cfp.solve(g(X), X),
     "constraints is None": lambda: cfp.solve(None, X),
-    "unknowns must be real": lambda: cfp.solve(g, X + 1j),
+    "complex unknowns have no order": lambda: cfp.solve(cfp.Box(0, 1), X + 1j),
     "must hold arrays or numbers": lambda: cfp.solve(g, "start"),
     "has no entries": lambda: cfp.solve(g, []),
-    "Pass it to `Linear`": lambda: cfp.solve(halfspaces, X, (scipy.sparse.eye(3), 0)),
+    "`jac`": lambda: cfp.solve(scipy.optimize.NonlinearConstraint(np.linalg.norm, 0, 1), X),
     "4 columns, but there are 3": lambda: cfp.solve(cfp.Linear(np.ones((2, 4)), 0), X),
     r"`upper` has shape \(3,\)": lambda: cfp.solve(cfp.Linear(np.ones((2, 3)), upper=X), X),
     r"`lower` has shape \(2,\), but `x`": lambda: cfp.solve(cfp.Box([0, 0], 1), X),

@@ -3,11 +3,12 @@
 from typing import Any, NamedTuple
 
 from cfpjax._src.engine.cache import prepare
+from cfpjax._src.engine.entry import entry_point
 from cfpjax._src.engine.options import Options, limits
 from cfpjax._src.engine.program import Program
-from cfpjax._src.engine.sharding import any_sharding
 from cfpjax._src.methods.auto import Auto
 from cfpjax._src.node import PyTree
+from cfpjax._src.problem.modules import freeze
 
 _CURVATURES = {
     "affine": "affine",
@@ -37,7 +38,7 @@ class Description(tuple[Constraint, ...]):
         return "\n".join(line.rstrip() for line in lines)
 
 
-@any_sharding
+@entry_point
 def describe(constraints: PyTree, x0: PyTree, args: Any = ()) -> Description:
     """Say how each constraint reads, without solving anything.
 
@@ -55,7 +56,7 @@ def describe(constraints: PyTree, x0: PyTree, args: Any = ()) -> Description:
     from cfpjax._src.handover import domains
 
     program, inputs, traced = prepare(
-        Program, x0, constraints, args, Auto(), limits(None, None), Options()
+        Program, freeze(x0), constraints, args, Auto(), limits(None, None), Options()
     )
     if traced:
         raise TypeError(

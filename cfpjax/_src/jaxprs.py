@@ -4,18 +4,20 @@ import functools
 import math
 import os
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax.extend import core
+
+Value = TypeVar("Value")
 
 # Linear in all their floating-point inputs together.
 _LINEAR = frozenset(
     """add add_any broadcast_in_dim complex concatenate conj convert_element_type copy copy_p cumsum
     dynamic_slice dynamic_update_slice fft gather imag neg pad real reduce_sum reduce_window_sum
     reshape rev scatter scatter-add select_n sharding_constraint slice split squeeze stack sub tile
-    transpose unstack""".split()  # noqa: SIM905
+    transpose unstack host_product""".split()  # noqa: SIM905
 )
 # Linear in either input while the other is fixed.
 _BILINEAR = frozenset({"mul", "dot_general", "conv_general_dilated", "bcoo_dot_general"})
@@ -69,6 +71,49 @@ def carries(scan: Any) -> slice:
     return slice(end - unstacked(scan.outvars, step.outvars), end)
 
 
+def interpret(
+    jaxpr: Any,
+    inputs: Sequence[Value],
+    step: Callable[[Any, list[Value]], Sequence[Value]],
+    constant: Callable[[Any], Value],
+) -> list[Value]:
+    """Run a jaxpr on values of any kind. `inputs` starts with the constants, unless it has them."""
+    consts, jaxpr = getattr(jaxpr, "consts", ()), getattr(jaxpr, "jaxpr", jaxpr)
+    variables = [*jaxpr.constvars, *jaxpr.invars]
+    held = map(constant, consts[: len(variables) - len(inputs)])
+    values = dict(zip(variables, [*held, *inputs], strict=True))
+
+    def read(atoms: Sequence[Any]) -> list[Value]:
+        return [constant(a.val) if isinstance(a, core.Literal) else values[a] for a in atoms]
+
+    for equation in jaxpr.eqns:
+        values.update(zip(equation.outvars, step(equation, read(equation.invars)), strict=True))
+    return read(jaxpr.outvars)
+
+
+def rescan(
+    scan: Any,
+    inputs: Sequence[Any],
+    step: Callable[[list[Any], Any], tuple[list[Any], Any]],
+    more: Any = None,
+) -> tuple[list[Any], Any]:
+    """Run a `scan` equation with another body: `step(its inputs, a slice of more)`.
+
+    That gives the body's outputs and anything else, and so does this, stacked.
+    """
+    carried, params = carries(scan), scan.params
+    pairs = zip(inputs[carried], scan.invars[carried], strict=True)
+    first = [jax.numpy.asarray(each, variable.aval.dtype) for each, variable in pairs]
+
+    def one(carry: list[Any], sliced: Any) -> tuple[list[Any], Any]:
+        outputs, rest = step([*inputs[: carried.start], *carry, *sliced[0]], sliced[1])
+        return outputs[: len(carry)], (outputs[len(carry) :], rest)
+
+    settings = params["length"], params["reverse"], params["unroll"]
+    last, (stacked, rest) = jax.lax.scan(one, first, (inputs[carried.stop :], more), *settings)
+    return [*last, *stacked], rest
+
+
 def bind(equation: Any, *inputs: Any) -> list[Any]:
     """The outputs of one equation."""
     variables = [core.Var(each.aval) for each in equation.invars]
@@ -106,8 +151,11 @@ def cost(jaxpr: Any) -> int:
     return total
 
 
-def fingerprint(jaxpr: Any) -> list[Any]:
-    """Equal for two jaxprs only if they are one function of their inputs and constants."""
+def fingerprint(jaxpr: Any, is_input: Callable[[Any, int], bool] | None = None) -> list[Any]:
+    """Equal for two jaxprs only if they are one function of their inputs and constants.
+
+    Literals for which `is_input(equation, position)` count as inputs, here and in a `scan`.
+    """
     jaxpr, numbers = getattr(jaxpr, "jaxpr", jaxpr), dict[Any, int]()
 
     def name(variable: Any) -> tuple[Any, Any]:
@@ -115,12 +163,14 @@ def fingerprint(jaxpr: Any) -> list[Any]:
             return variable.aval, np.asarray(variable.val).tobytes()
         return variable.aval, numbers.setdefault(variable, len(numbers))
 
-    def parameter(value: Any) -> Any:
+    def parameter(value: Any, is_input: Any = None) -> Any:
         if isinstance(value, tuple | list):
             return list(map(parameter, value))
+        if isinstance(value, np.ndarray):
+            return value.dtype, value.shape, value.tobytes()
         if not hasattr(value, "eqns"):
             return value
-        return object() if getattr(value, "consts", ()) else fingerprint(value)
+        return object() if getattr(value, "consts", ()) else fingerprint(value, is_input)
 
     def step(equation: Any) -> tuple[Any, ...]:
         params = equation.params
@@ -128,8 +178,14 @@ def fingerprint(jaxpr: Any) -> list[Any]:
         # unless that captured arrays: the rule would keep their old values.
         if equation.primitive.name in _WITH_RULES and not params["num_consts"]:
             params = {"call_jaxpr": params["call_jaxpr"]}
-        names = list(map(name, (*equation.invars, *equation.outvars)))
-        return equation.primitive, names, {key: parameter(each) for key, each in params.items()}
+        names = [
+            each.aval
+            if is_input and k < len(equation.invars) and is_input(equation, k)
+            else name(each)
+            for k, each in enumerate((*equation.invars, *equation.outvars))
+        ]
+        within = is_input if equation.primitive.name == "scan" else None
+        return equation.primitive, names, {k: parameter(v, within) for k, v in params.items()}
 
     inputs = list(map(name, (*jaxpr.constvars, *jaxpr.invars)))
     return [inputs, *map(step, jaxpr.eqns), list(map(name, jaxpr.outvars))]

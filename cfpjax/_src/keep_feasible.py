@@ -1,6 +1,6 @@
 """`keep_feasible`: an optax transformation that keeps parameters inside a convex set."""
 
-from collections.abc import Callable
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -9,13 +9,18 @@ import optax
 from jax import Array, lax
 
 from cfpjax._src.engine.cache import prepare
+from cfpjax._src.engine.entry import entry_point
 from cfpjax._src.engine.options import Options, limits
-from cfpjax._src.engine.sharding import any_sharding
+from cfpjax._src.engine.pipeline import compiled
+from cfpjax._src.engine.spread import Inputs, Result
 from cfpjax._src.linalg.basics import select
-from cfpjax._src.nearest.haugazeau import Haugazeau
+from cfpjax._src.methods.cuts import Cuts
+from cfpjax._src.methods.rounding import round_inside
+from cfpjax._src.nearest.haugazeau import Haugazeau, Warm
 from cfpjax._src.nearest.program import NearestProgram
 from cfpjax._src.node import PyTree, Scalar
-from cfpjax._src.solution import Solution, Status
+from cfpjax._src.problem.problem import Problem
+from cfpjax._src.solution import Status, exportable
 
 
 class KeepFeasibleState(NamedTuple):
@@ -49,62 +54,88 @@ def keep_feasible(
         >>> optax.apply_updates(params, updates).tolist()
         [0.0, 0.25]
     """
-    bounds = limits(tol, max_steps)
+    limits(tol, max_steps)
 
+    @entry_point
     def init(params: PyTree) -> KeepFeasibleState:
-        return _init(constraints, args, params, limits(tol, 0))
+        if not jax.tree.leaves(params):  # As from `optax.masked` and `optax.tree_map_params`.
+            return KeepFeasibleState(jnp.int32(0), jnp.array(-jnp.inf), jnp.int32(0), jnp.int32(0))
+        program, inputs, result = nearest(params, None, 0)
+        found, warm = result.solution, program.warm(inputs, result)
+        return KeepFeasibleState(found.status, found.violation, found.steps, warm)
 
+    @entry_point
     def update(
         updates: PyTree, state: KeepFeasibleState, params: PyTree = None
     ) -> tuple[PyTree, KeepFeasibleState]:
         if params is None:
             raise ValueError("`keep_feasible` needs `params`: call `update(grads, state, params)`.")
-        return _update(constraints, args, params, updates, state.warm, bounds)
+        if not jax.tree.leaves(params):
+            return updates, state
+        # Equinox leaves None in the updates where the parameters hold something else.
+        params = jax.tree.map(
+            lambda u, p: None if u is None else p, updates, params, is_leaf=lambda u: u is None
+        )
+        program, inputs, result = nearest(
+            optax.apply_updates(params, updates), state.warm, max_steps
+        )
+        return program.applied(inputs, result, params, updates, state.warm)
+
+    def nearest(point: PyTree, warm: Any, steps: Any) -> tuple["_Keeping", Inputs, Result]:
+        method, bounds = Haugazeau(warm, polish=False), limits(tol, steps)
+        program, inputs, traced = prepare(
+            _Keeping, point, constraints, args, method, bounds, Options()
+        )
+        run = program.pipeline.transformable if traced else program.pipeline
+        return program, inputs, run(lax.stop_gradient(inputs))
 
     return optax.GradientTransformation(init, update)
 
 
-@any_sharding
-def _init(constraints: PyTree, args: Any, params: PyTree, bounds: Array) -> KeepFeasibleState:
-    solution, warm, _ = _nearest(constraints, args, params, None, bounds)
-    return KeepFeasibleState(solution.status, solution.violation, solution.steps, warm)
+class _Keeping(NearestProgram):
+    names = "params", "constraints"
+
+    def unpack(self, inputs: Inputs) -> tuple[Problem, Any, Array]:
+        problem, method, max_steps = super().unpack(inputs)
+        assert isinstance(method, Haugazeau)
+        warm = method.warm and method.warm.valid_for(self.template.digest(inputs))
+        return problem, Haugazeau(warm, polish=False), max_steps
+
+    def warm(self, inputs: Inputs, result: Result) -> Warm | None:
+        return result.extra and result.extra.warm.signed(self.template.digest(inputs))
+
+    @functools.cached_property
+    def applied(self) -> Any:
+        return compiled(self._applied)
+
+    def _applied(
+        self, inputs: Inputs, result: Result, params: PyTree, updates: PyTree, warm: Any
+    ) -> tuple[PyTree, KeepFeasibleState]:
+        """Adding an update rounds, so we judge the parameters that the caller will really have."""
+        problem, layout, found = (
+            self.unpack(lax.stop_gradient(inputs))[0],
+            self.template.unknowns,
+            result.solution,
+        )
+        old, x = layout.ravel(params), layout.ravel(found.x)
+
+        def added(y: Array) -> Array:
+            return layout.rounded(old + layout.rounded(y - old))
+
+        y, new = round_inside(
+            problem, lax.stop_gradient(x), lambda y: lax.stop_gradient(added(y)), found.success
+        )
+        untouched = found.success & (x == problem.start).all()
+        new, before = jnp.where(untouched, found.violation, new), problem.judge(old)
+        missed = new > problem.promised
+        hold = missed & (before <= new)
+        updates = select(untouched, updates, layout.unravel(y - old))
+        return select(hold, jax.tree.map(jnp.zeros_like, updates), updates), KeepFeasibleState(
+            status=jnp.where(found.success & missed, jnp.int32(Status.STALLED), found.status),
+            violation=jnp.where(hold, before, new),
+            steps=found.steps,
+            warm=select(found.success, self.warm(inputs, result), warm),
+        )
 
 
-@any_sharding
-def _update(
-    constraints: PyTree, args: Any, params: PyTree, updates: PyTree, warm: Any, bounds: Array
-) -> tuple[PyTree, KeepFeasibleState]:
-    wanted = optax.apply_updates(params, updates)
-    solution, warmer, excess = _nearest(constraints, args, wanted, warm, bounds)
-    projected = jax.tree.map(jnp.subtract, solution.x, params)
-    updates = select(solution.success & (solution.steps == 0), updates, projected)
-
-    # Adding the update rounds, so we judge the parameters that the caller will really have.
-    (new, missed), (old, _) = excess(optax.apply_updates(params, updates)), excess(params)
-    hold = missed & (old <= new)
-    updates = select(hold, jax.tree.map(jnp.zeros_like, updates), updates)
-    return updates, KeepFeasibleState(
-        status=jnp.where(solution.success & missed, jnp.int32(Status.STALLED), solution.status),
-        violation=jnp.where(hold, old, new),
-        steps=solution.steps,
-        warm=select(solution.success, warmer, warm),
-    )
-
-
-def _nearest(
-    constraints: PyTree, args: Any, point: PyTree, warm: Any, bounds: Array
-) -> tuple[Solution, Any, Callable[[PyTree], tuple[Array, Array]]]:
-    """The projection, the next warm start, and `params -> (violation, violation > tol)`."""
-    method = Haugazeau(warm, polish=False)
-    program, inputs, traced = prepare(
-        NearestProgram, point, constraints, args, method, bounds, Options()
-    )
-    run = program.pipeline.transformable if traced else program.pipeline
-    solution, extra = run(lax.stop_gradient(inputs))
-
-    def excess(params: PyTree) -> tuple[Array, Array]:
-        problem = program.unpack(inputs)[0]
-        violation = problem.evaluate(program.template.unknowns.ravel(params)).violation
-        return violation, violation > problem.tol
-
-    return solution, None if extra is None else extra.warm, excess
+exportable(KeepFeasibleState, Warm, Cuts)

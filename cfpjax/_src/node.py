@@ -3,7 +3,7 @@
 import dataclasses
 import numbers
 from collections.abc import Callable
-from typing import Any, dataclass_transform
+from typing import Any, Literal, dataclass_transform
 
 import jax
 import numpy as np
@@ -17,7 +17,12 @@ def static(*, default: Any = dataclasses.MISSING) -> Any:
     return dataclasses.field(default=default, metadata={"static": True})
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def hidden(*, default: Any, init: Literal[False] = False) -> Any:
+    """A static field that is no argument."""
+    return dataclasses.field(default=default, init=init, repr=False, metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, hidden))
 class Node:
     """Base of frozen pytree dataclasses whose `__post_init__` sees only the user's input.
 
@@ -33,7 +38,7 @@ class Node:
 
         def flatten(node: Node) -> tuple[list[Any], tuple[Any, ...]]:
             state = vars(node)
-            return [state[name] for name in traced], tuple([state[name] for name in fixed])
+            return [state[name] for name in traced], tuple([getattr(node, name) for name in fixed])
 
         def flatten_with_keys(node: Node) -> tuple[list[Any], tuple[Any, ...]]:
             children, settings = flatten(node)

@@ -6,18 +6,19 @@ from typing import Any, Literal
 from jax import Array, lax
 
 from cfpjax._src.engine.cache import prepare
+from cfpjax._src.engine.entry import entry_point, thawed
 from cfpjax._src.engine.options import limits, recording
-from cfpjax._src.engine.sharding import any_sharding
 from cfpjax._src.methods.auto import Auto
 from cfpjax._src.methods.base import Method
 from cfpjax._src.nearest.program import NearestProgram
 from cfpjax._src.node import PyTree, Scalar
+from cfpjax._src.problem.modules import freeze
 from cfpjax._src.solution import Solution
 
 _AUTO = Auto()
 
 
-@any_sharding
+@entry_point
 def project(
     constraints: PyTree,
     point: PyTree,
@@ -50,10 +51,13 @@ def project(
     method = _AUTO if method is None else method
     bounds = limits(tol, max_steps)
     options = recording(history, max_steps, progress)
+    start = freeze(point)
     program, inputs, traced = prepare(
-        NearestProgram, point, constraints, args, method, bounds, options
+        NearestProgram, start, constraints, args, method, bounds, options
     )
-    if not traced:
-        return program.pipeline(inputs).solution
-    result = program.pipeline.transformable(lax.stop_gradient(inputs))
-    return dataclasses.replace(result.solution, x=program.attach_derivative(inputs, result))
+    if traced:
+        result = program.pipeline.transformable(lax.stop_gradient(inputs))
+        solution = dataclasses.replace(result.solution, x=program.attach_derivative(inputs, result))
+    else:
+        solution = program.pipeline(inputs).solution
+    return solution if start is point else thawed(solution)

@@ -159,6 +159,22 @@ class Solution:
             )
 
 
+def exportable(*kinds: Any) -> None:
+    """Let named tuples pass through `jax.export`, under names that must never change."""
+    for kind in kinds:
+        jax.export.register_namedtuple_serialization(
+            kind, serialized_name=f"cfpjax.{kind.__name__}"
+        )
+
+
+exportable(History)
+jax.export.register_pytree_node_serialization(
+    Solution,
+    serialized_name="cfpjax.Solution",
+    serialize_auxdata=lambda _: b"",
+    deserialize_auxdata=lambda _: (),
+)
+
 _BY = {
     Engine.LOOP: "",
     Engine.HIGHS: ", the last by HiGHS",
@@ -216,6 +232,8 @@ def _describe(solution: Solution) -> str:
             )
         case Status.STALLED:
             advice = "Raise `tol`, or rescale the constraints. The set may also be empty."
+            if 0 < violation < np.inf:
+                advice = f"`tol={2 * violation:.0e}` would work. {advice}"
             if any(leaf.dtype.itemsize < 8 for leaf in jax.tree.leaves(solution.x)):
                 advice += (
                     ' For float64, call `jax.config.update("jax_enable_x64", True)` at start-up '

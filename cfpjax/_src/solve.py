@@ -7,19 +7,21 @@ from jax import Array
 from jax.sharding import Mesh
 
 from cfpjax._src.engine.cache import prepare
+from cfpjax._src.engine.entry import entry_point, thawed
 from cfpjax._src.engine.no_derivative import without_derivative
 from cfpjax._src.engine.options import Options, limits, recording
 from cfpjax._src.engine.program import Program
-from cfpjax._src.engine.sharding import any_sharding, automatic
+from cfpjax._src.engine.sharding import automatic
 from cfpjax._src.methods.auto import Auto
 from cfpjax._src.methods.base import Method
 from cfpjax._src.node import PyTree, Scalar
+from cfpjax._src.problem.modules import freeze
 from cfpjax._src.solution import Solution
 
 _AUTO = Auto()
 
 
-@any_sharding
+@entry_point
 def solve(
     constraints: PyTree,
     x0: PyTree,
@@ -60,7 +62,7 @@ def solve(
     return _run(x0, constraints, args, method, bounds, recording(history, max_steps, progress))
 
 
-@any_sharding
+@entry_point
 def solve_batch(
     constraints: PyTree,
     x0: PyTree,
@@ -107,7 +109,8 @@ def _run(
     x0: PyTree, constraints: PyTree, args: Any, method: Any, bounds: Array, options: Options
 ) -> Solution:
     method = _AUTO if method is None else method
-    program, inputs, traced = prepare(Program, x0, constraints, args, method, bounds, options)
-    if traced:
-        return without_derivative(program.pipeline.transformable, inputs).solution
-    return program.pipeline(inputs).solution
+    start = freeze(x0)
+    program, inputs, traced = prepare(Program, start, constraints, args, method, bounds, options)
+    run = program.pipeline
+    solution = (without_derivative(run.transformable, inputs) if traced else run(inputs)).solution
+    return solution if start is x0 else thawed(solution)

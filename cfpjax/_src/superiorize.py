@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -11,28 +12,31 @@ from jax import Array, lax
 
 from cfpjax._src.engine.cache import prepare
 from cfpjax._src.engine.detour import Detour, guarded_step
+from cfpjax._src.engine.entry import entry_point
 from cfpjax._src.engine.options import Options, limits
 from cfpjax._src.engine.pipeline import compiled
 from cfpjax._src.engine.program import Program
-from cfpjax._src.engine.sharding import any_sharding
 from cfpjax._src.engine.spread import Inputs
 from cfpjax._src.linalg.basics import divide, norm
 from cfpjax._src.methods.auto import Auto
 from cfpjax._src.methods.base import Method, scalar
 from cfpjax._src.methods.bundle import Bundle
 from cfpjax._src.node import PyTree, Scalar, check_between, check_count
+from cfpjax._src.problem.modules import freeze, thaw
 from cfpjax._src.problem.sets import wants_args
 from cfpjax._src.solution import Solution
 from cfpjax._src.solve import solve
 
 _WARM_UP = 100  # The longest update in this many rounds caps the rest, which makes them summable.
+_steered: weakref.WeakKeyDictionary[Program, Any] = weakref.WeakKeyDictionary()
+"""The last compiled rounds of each program. They go when it leaves the cache."""
 
 
 class _Objective(Program):
     names = "x0", "objective"
 
 
-@any_sharding
+@entry_point
 def superiorize(
     objective: Callable[..., Array],
     constraints: PyTree,
@@ -60,21 +64,24 @@ def superiorize(
     """
     rounds = check_count("rounds", rounds, 0)
     decay = 1e-3 ** (1 / max(rounds, 1)) if decay is None else check_between("decay", decay, 0, 1)
-    if not isinstance(optimizer, optax.GradientTransformation):
+    if not all(callable(getattr(optimizer, name, None)) for name in ("init", "update")):
         raise TypeError("`optimizer` must be an optax optimiser, such as `optax.adam(0.01)`.")
     if not callable(objective):
         raise TypeError(f"`objective` must be a function, but it is {objective!r}.")
-    bounds = limits(tol, max_steps)
+    bounds, x0 = limits(tol, max_steps), freeze(x0)
     stepper = Bundle(omega=1.0) if method is None or isinstance(method, Auto) else method
     program, inputs, _ = prepare(Program, x0, constraints, args, stepper, bounds, Options())
     own_args = args if wants_args(objective) else ()
     goal, data, _ = prepare(_Objective, x0, objective, own_args, Auto(), bounds, Options())
     if goal.template.shape.rows != 1:
         raise ValueError(f"`objective` must return one number, not {goal.template.shape.rows}.")
-    x, travelled, evaluations = _interleave(
-        program, goal, optimizer, *lax.stop_gradient((inputs, data, decay)), rounds
+    if program not in _steered or _steered[program][:2] != (goal, optimizer):
+        run = functools.partial(_interleave, weakref.proxy(program), goal, optimizer)
+        _steered[program] = goal, optimizer, compiled(run)
+    x, travelled, evaluations = _steered[program][2](
+        *lax.stop_gradient((inputs, data, decay)), rounds
     )
-    solution = solve(constraints, x, args, method=method, tol=tol, max_steps=max_steps)
+    solution = solve(constraints, thaw(x), args, method=method, tol=tol, max_steps=max_steps)
     return dataclasses.replace(
         solution,
         steps=solution.steps + rounds,
@@ -83,7 +90,6 @@ def superiorize(
     )
 
 
-@functools.partial(compiled, static_argnums=(0, 1, 2))
 def _interleave(
     program: Program,
     goal: Program,
@@ -96,7 +102,9 @@ def _interleave(
     problem, method, _ = program.unpack(inputs)
     problem, layout = dataclasses.replace(problem, careful=True), program.template.unknowns
     objective, start = goal.unpack(data)[0], problem.start
-    steering = optax.with_extra_args_support(optimizer)
+    steering = optimizer
+    if isinstance(optimizer, optax.GradientTransformation):  # `MultiSteps` is not one.
+        steering = optax.with_extra_args_support(optimizer)
     zero = jnp.zeros((), start.dtype)
 
     def value_fn(tree: PyTree) -> Array:

@@ -5,22 +5,51 @@ import functools
 import threading
 import types
 from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
+import numpy as np
 from jax import Array
 
 from cfpjax._src.engine.options import Options
 from cfpjax._src.engine.program import Program
 from cfpjax._src.engine.sharding import require_automatic
 from cfpjax._src.node import PyTree, is_traced
+from cfpjax._src.problem import intake
+from cfpjax._src.problem.captures import Captures
 from cfpjax._src.problem.layout import ARRAYS, NUMBERS, lists_to_arrays
+from cfpjax._src.problem.numbers import wraps
+from cfpjax._src.problem.template import is_spec
 
 _MOST_PROGRAMS = 64
 _BY_EQUALITY = (str, types.MethodType, types.BuiltinMethodType)
 
 P = TypeVar("P", bound=Program)
-_programs: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
+
+
+class _Entry(NamedTuple):
+    """A program, and what one call's functions captured. Calls with equal traces share programs."""
+
+    program: Any
+    captured: list[Any]
+    captures: Captures
+    tree: PyTree
+    """Keeps the leaves alive, so that their addresses are not reused."""
+    family: Any
+    """The key, with each function's code in place of the function."""
+
+
+class _Leaves(NamedTuple):
+    """What the types of a call's leaves say."""
+
+    is_array: tuple[bool, ...]
+    traced: bool
+    foreign: bool
+    has_numbers: bool
+    on_host: bool
+
+
+_programs: collections.OrderedDict[Hashable, _Entry] = collections.OrderedDict()
 _lock = threading.Lock()
 
 
@@ -39,56 +68,86 @@ def prepare(
     """
     if type(args) is not tuple:
         args = tuple(args) if isinstance(args, list | tuple) else (args,)
-    leaves, treedef = jax.tree_util.tree_flatten((x0, constraints, args, method))
-    kinds = tuple(map(type, leaves))
-    has_numbers, traced, is_array = _classify(kinds)
-    if has_numbers:
+    leaves, treedef, found = _flatten((x0, constraints, args, method))
+    if found.foreign:
+        x0, constraints, args = intake.convert(x0, constraints, args)
+    if found.has_numbers or found.foreign:
         x0, args = lists_to_arrays((x0, args))
-        leaves, treedef = jax.tree_util.tree_flatten((x0, constraints, args, method))
-        _, traced, is_array = _classify(tuple(map(type, leaves)))
-    inputs = [leaf for leaf, flag in zip(leaves, is_array, strict=True) if flag]
-    parts = [
-        jax.typeof(leaf) if flag else _identity(leaf)
-        for leaf, flag in zip(leaves, is_array, strict=True)
-    ]
-    context = jax.config.jax_enable_x64, jax.sharding.get_abstract_mesh()  # type: ignore[attr-defined]
-    key = (kind, treedef, options, context, *parts)
+        leaves, treedef, found = _flatten((x0, constraints, args, method))
+    config: Any = jax.config
+    if found.on_host and not config.jax_enable_x64:
+        leaves = [np.asarray(leaf, float) if wraps(leaf) else leaf for leaf in leaves]
+    pairs = list(zip(leaves, found.is_array, strict=True))
+    inputs = [leaf for leaf, flag in pairs if flag]
+    parts = [jax.typeof(leaf) if flag else _identity(leaf) for leaf, flag in pairs]
+    mesh = jax.sharding.get_abstract_mesh()
+    setting = kind, options, config.jax_enable_x64, config.jax_default_matmul_precision, mesh
+    key = (setting, treedef, *parts)
     with _lock:
-        program = _programs.pop(key, None)
-        if program is not None:
-            _programs[key] = program
-    if program is None or not program.template.captures.unchanged():
+        entry = _programs.pop(key, None)
+        if entry is not None:
+            _programs[key] = entry
+    traced = found.traced or isinstance(limits, jax.core.Tracer)
+    if entry is None or not entry.captures.unchanged():
         require_automatic(inputs)
-        triples = zip(leaves, parts, is_array, strict=True)
-        specs = [_spec(part) if flag else leaf for leaf, part, flag in triples]
-        fresh = kind(jax.tree.unflatten(treedef, specs), options)
-        if is_traced(fresh.template.captured):
-            program, traced = fresh, True  # A tracer must not outlive its trace in the cache.
-        elif program is None or not program.template.update(fresh.template):
+        intake.require_labels_agree(x0, constraints, args)
+        specs = [
+            _spec(part) if flag else leaf for (leaf, flag), part in zip(pairs, parts, strict=True)
+        ]
+        entry = _trace(setting, jax.tree.unflatten(treedef, specs))
+        if is_traced(entry.captured):  # A tracer must not outlive its trace in the cache.
+            traced = True
+        else:
             with _lock:
-                program = _programs[key] = fresh
+                _programs[key] = entry
                 if len(_programs) > _MOST_PROGRAMS:
                     _programs.popitem(last=False)
-    inputs[program.count : program.count] = program.template.captured
+    inputs[entry.program.count : entry.program.count] = entry.captured
     inputs.append(limits)
-    return program, inputs, traced or isinstance(limits, jax.core.Tracer)
+    return entry.program, inputs, traced
 
 
-@functools.cache
-def _classify(kinds: tuple[type, ...]) -> tuple[bool, bool, tuple[bool, ...]]:
-    """For leaves of these types: is any a bare number, is any traced, and which are arrays?"""
-    return (
-        any(issubclass(kind, NUMBERS) for kind in kinds),
-        any(issubclass(kind, jax.core.Tracer) for kind in kinds),
-        tuple(issubclass(kind, ARRAYS) for kind in kinds),
+def _trace(setting: tuple[Any, ...], tree: PyTree) -> _Entry:
+    """Trace the functions, and keep an older program if only their data is new."""
+    kind, options, *_ = setting
+    program, (x0, *rest) = kind(tree, options), tree
+    template = program.template
+    nodes, structure = jax.tree.flatten(rest, is_leaf=callable)
+    arrays = [leaf for leaf in jax.tree.leaves(tree) if is_spec(leaf)]
+    family = setting, jax.tree.structure(x0), structure, arrays, [*map(_code, nodes)]
+    with _lock:
+        kin = [each.program for each in _programs.values() if each.family == family]
+    older = next((each for each in kin if each.template.fingerprint == template.fingerprint), None)
+    if older is None:
+        program.build()
+    return _Entry(older or program, template.captured, template.captures, tree, family)
+
+
+def _code(node: Any) -> Any:
+    """What stays the same when a function is made anew, as a `lambda` in a loop is."""
+    while isinstance(node, functools.partial):
+        node = node.func
+    return getattr(node, "__code__", type(node))
+
+
+def _flatten(tree: PyTree) -> tuple[list[Any], Any, _Leaves]:
+    leaves, treedef = jax.tree_util.tree_flatten(tree)
+    return leaves, treedef, _classify(tuple(map(type, leaves)))
+
+
+@functools.lru_cache(1024)
+def _classify(kinds: tuple[type, ...]) -> _Leaves:
+    return _Leaves(
+        is_array=tuple(issubclass(kind, ARRAYS) for kind in kinds),
+        traced=any(issubclass(kind, jax.core.Tracer) for kind in kinds),
+        foreign=any(map(intake.is_foreign, kinds)),
+        has_numbers=any(issubclass(kind, NUMBERS) for kind in kinds),
+        on_host=any(issubclass(kind, int | np.integer | np.ndarray) for kind in kinds),
     )
 
 
 def _identity(leaf: Any) -> Hashable:
-    """A cached program keeps its leaves alive, so their addresses are not reused.
-
-    Strings and bound methods are made afresh at each mention, so those go by equality.
-    """
+    """Strings and bound methods are made afresh at each mention, so those go by equality."""
     return leaf if isinstance(leaf, _BY_EQUALITY) else id(leaf)
 
 

@@ -22,6 +22,7 @@ from cfpjax._src.problem.problem import Point, Problem
 
 _MOST_ATTEMPTS = 64
 _GENTLE_RETREATS = 3
+_NUDGES = 24
 
 
 class Detour(NamedTuple):
@@ -99,7 +100,13 @@ def guarded_step(
         slopes = sum((pull(jnp.zeros_like(values)) for values, pull in parts), 0 * x)
         blamed = ~jnp.isfinite(slopes)
         back = (x + detour.anchor) / 2 if method._optimizes else _retreat(detour, x, blamed)
-        y = jnp.where(detour.anchored, back, _nudge(detour, blamed, method._optimizes))
+        rise = sum((pull((values == jnp.inf).astype(x.dtype)) for values, pull in parts), 0 * x)
+        overflows = (problem.join([values for values, _ in parts]) == jnp.inf).any()
+        escapes = overflows & ~detour.scouting & (detour.attempts > _NUDGES)
+        near = jnp.where(
+            escapes, _escape(detour, x, rise), _nudge(detour, blamed, method._optimizes)
+        )
+        y = jnp.where(detour.anchored, back, near)
         return uniform(Move(jnp.where(in_vain, detour.target, y), memory, jnp.nan))
 
     return lax.cond(usable & ~solved, step, attempt), detour, usable
@@ -126,6 +133,13 @@ def _retreat(detour: Detour, last: Array, blamed: Array) -> Array:
     shorter = detour.anchor + share * jnp.where(jnp.isfinite(step), step, 0)
     blamed &= step != 0
     return jnp.where(blamed | ~blamed.any(), shorter, last)
+
+
+def _escape(detour: Detour, last: Array, rise: Array) -> Array:
+    """Out of an overflow: ever faster down its slope, or failing that towards the origin."""
+    signs = jnp.where(jnp.isinf(rise), jnp.sign(rise), 0)
+    length = 2 ** (detour.attempts - _NUDGES).astype(last.dtype)
+    return jnp.where(signs.any() & ~jnp.isnan(rise).any(), last - length * signs, last / 2)
 
 
 def _nudge(detour: Detour, blamed: Array, longest_first: bool) -> Array:

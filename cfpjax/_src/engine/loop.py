@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cfpjax._src.engine.detour import Detour, guarded_step
-from cfpjax._src.linalg.basics import epsilon, largest, select
+from cfpjax._src.linalg.basics import divide, epsilon, largest, select
 from cfpjax._src.methods.base import Finding, Method, Move, Stage
 from cfpjax._src.problem.problem import Point, Problem
 from cfpjax._src.solution import UNFINISHED, History, Solution, Status
@@ -96,7 +96,7 @@ def _iterate(stage: Stage, problem: Problem, state: _State, max_steps: Array, te
     method, running = stage.method, state.status == _RUNNING
     point = problem.evaluate(state.x)
     scale = largest(state.x)
-    margin = _margin(problem, scale, state.idle)
+    margin = _margin(problem, scale, state.idle, state.best.violation)
     merit, improved, solved = _judge(method, problem, point, state, scale)
     improved &= running
     if state.detour is None:
@@ -125,13 +125,21 @@ def _iterate(stage: Stage, problem: Problem, state: _State, max_steps: Array, te
         verdicts += [(usable & (state.steps >= max_steps), Status.MAX_STEPS)]
         verdicts += [(~usable | stuck, UNFINISHED)]
     else:
-        assert move.finding is not None and restarts is not None
-        news = running & (move.finding.nonconvex | (move.finding.infeasible & (restarts == 0)))
-        finding = select(news, move.finding, finding)
+        assert move.finding is not None and finding is not None and restarts is not None
+        blame = move.finding.blame * (problem.doubtful | ~move.finding.nonconvex)
+        disproved = move.finding.nonconvex & blame.any()
+        news = running & (disproved | (move.finding.infeasible & ~finding.nonconvex))
+        finding = select(news, move.finding._replace(blame=divide(blame, blame.sum())), finding)
+        reach = jnp.maximum(jnp.maximum(largest(best.x), largest(problem.start)), 1)
+        stuck |= (
+            usable
+            & (epsilon(scale) * scale > reach)
+            & (epsilon(scale) ** 0.5 * point.violation > best.violation)
+        )
         restarts += running & move.finding.nonconvex
         verdicts += [
             (move.finding.infeasible, Status.INFEASIBLE),
-            (restarts >= _MOST_RESTARTS, Status.NONCONVEX),
+            (restarts >= _MOST_RESTARTS, Status.STALLED),
             (detour.exhausted, Status.NONFINITE),
             (usable & (state.steps >= max_steps), Status.MAX_STEPS),
             (stuck, Status.STALLED if stage.patience is None else UNFINISHED),
@@ -188,12 +196,12 @@ def _judge(
     return merit, improved, passes & clear
 
 
-def _margin(problem: Problem, scale: Array, idle: Array) -> Array:
-    """How far inside a cut to aim. Only a `tol` below rounding needs any, and more if it sticks."""
+def _margin(problem: Problem, scale: Array, idle: Array, least: Array) -> Array:
+    """How far inside a cut to aim. None, unless `tol` is below rounding or the point sticks."""
     eps = epsilon(scale)
     scale = jnp.maximum(scale, largest(problem.start))
     margin = 4 * eps * jnp.where(scale > 0, scale, 1) * (1 + idle.astype(scale.dtype)) ** 2
-    return jnp.where(problem.tol < eps, margin, 0)
+    return jnp.where((problem.tol < eps) | ((idle > 0) & (least > problem.tol)), margin, 0)
 
 
 def _record(state: _State, point: Point, move: Move, seen: Array, going: Array) -> History | None:

@@ -40,17 +40,20 @@ def limits(tol: Any, max_steps: Any) -> Array:
     if isinstance(tol, jax.core.Tracer) or isinstance(max_steps, jax.core.Tracer):
         tol, max_steps = (jnp.asarray(each).astype(float) for each in pair)
         return jnp.stack([tol, jnp.minimum(max_steps, 2**30)])
-    return _stored_limits(*pair, jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+    config: Any = jax.config
+    # An array belongs to the mesh and the device that are current when it is made.
+    make = _stored_limits if jax.sharding.get_abstract_mesh().empty else _stored_limits.__wrapped__
+    return make(*pair, config.jax_enable_x64, config.jax_default_device)
 
 
 @functools.lru_cache(256)
-def _stored_limits(tol: float, max_steps: float, x64: bool) -> Array:
+def _stored_limits(tol: float, max_steps: float, x64: bool, device: Any) -> Array:
     """A device array, because passing Python numbers to a jitted function is slow."""
     pair = np.array([tol, min(max_steps, 2**30)], np.float64 if x64 else np.float32)
     if float(pair[0]) > tol:
         pair[0] = np.nextafter(pair[0], -1)
     with jax.ensure_compile_time_eval():
-        return jnp.asarray(pair)
+        return jax.device_put(pair)
 
 
 def recording(history: Any, max_steps: Any, progress: Any) -> Options:

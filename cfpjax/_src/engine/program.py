@@ -20,6 +20,7 @@ from cfpjax._src.handover.method import MEMORY_LIMIT, Conic
 from cfpjax._src.handover.plan import Plan
 from cfpjax._src.methods.auto import Auto
 from cfpjax._src.methods.base import Method, Stage
+from cfpjax._src.methods.rounding import in_own_dtypes
 from cfpjax._src.node import PyTree
 from cfpjax._src.problem.problem import Problem
 from cfpjax._src.problem.template import Template, is_spec
@@ -45,20 +46,31 @@ class Program:
                 f"`method` must be a method object, such as `cfpjax.Bundle()`, not {method!r}."
             )
         self.options, self.method = options, method
-        axes, members = batch_axes(problem, options)
+        self._axes, self._members = axes, _ = batch_axes(problem, options)
         leaves, treedef = jax.tree.flatten(problem)
         remaining = iter(axes)
         leaves = [_without(each, next(remaining)) if is_spec(each) else each for each in leaves]
-        # On a mesh, each device runs the functions by itself, whatever mesh surrounds the call.
-        ambient = jax.sharding.get_abstract_mesh() if options.mesh is None else AbstractMesh((), ())
-        with jax.sharding.use_abstract_mesh(ambient):
+        with self._ambient():
             self.template = Template(jax.tree.unflatten(treedef, leaves), *self.names)
         self.count = len(axes)
+
+    def build(self) -> None:
+        """The rest of the set-up, which a program that only brings new data never needs."""
+        options, members = self.options, self._members
+        with self._ambient():
+            self.template.inspect()
         self._check_history(members or 1)
-        extra = len(self.template.captured) + len(jax.tree.leaves(method)) + 1
-        batch = Batch((*axes, *[None] * extra), options.race, options.mesh)
+        extra = len(self.template.captured) + len(jax.tree.leaves(self.method)) + 1
+        batch = Batch((*self._axes, *[None] * extra), options.race, options.mesh)
         self.pipeline = Pipeline(
             self.jobs, None if members is None else batch, members, options.progress
+        )
+
+    def _ambient(self) -> Any:
+        """On a mesh, each device runs the functions by itself, whatever mesh surrounds the call."""
+        own = self.options.mesh is not None
+        return jax.sharding.use_abstract_mesh(
+            AbstractMesh((), ()) if own else jax.sharding.get_abstract_mesh()
         )
 
     def stages(self, method: Any) -> Sequence[Stage]:
@@ -114,7 +126,7 @@ class Program:
         if patience is not None:
             stage = stage._replace(patience=patience(inputs))
         solution, _ = loop.run(stage, problem, self.begin(problem, previous), max_steps, team)
-        return Result(self.present(solution))
+        return Result(self.present(problem, solution))
 
     def begin(self, problem: Problem, previous: Result | None) -> Solution:
         """The flat solution that a stage starts from."""
@@ -132,8 +144,9 @@ class Program:
         zero, count = jnp.zeros((), x.dtype), jnp.int32(0)
         return Solution(x, jnp.int32(UNFINISHED), zero, count, count, history, zero, None, count)
 
-    def present(self, solution: Solution) -> Solution:
-        """A flat solution in the user's structures."""
+    def present(self, problem: Problem, solution: Solution) -> Solution:
+        """A flat solution in the user's structures and dtypes."""
+        solution = in_own_dtypes(problem, solution)
         unknowns, history = self.template.unknowns, solution.history
         if history is not None and history.iterates is not None:
             history = history._replace(iterates=unknowns.unravel(history.iterates))

@@ -41,11 +41,10 @@ class Plan:
         return Handover(self._program, self._limit, self._insists)
 
     def fits(self, density: Any) -> Any:
-        return self.size.memory(density) <= self._limit
+        return self.size.memory(density) <= float(self._limit)
 
     def density(self, inputs: Inputs) -> Any:
-        template = self._program.template
-        return price.density(template.own(inputs)[len(template.unknowns.leaves) :])
+        return price.density(self._program.template.data(inputs))
 
     def beats(self, time: float, density: Any) -> Any:
         """Whether the engine should come before what would take this long."""

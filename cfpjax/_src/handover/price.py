@@ -51,7 +51,7 @@ class Size(NamedTuple):
         unknowns, parts = template.shape.unknowns, list[Size]()
         for index, (rows, cost) in enumerate(template.block_sizes):
             if (trace := template.traces.get(index)) is not None:
-                parts += _sizes(trace.original, {trace.original.invars[0]})
+                parts += _sizes(trace.jaxpr, {trace.jaxpr.invars[0]})
             else:
                 parts += [
                     cls.of_matrix(rows, unknowns) if cost == rows * unknowns else cls(0, cost / 3)

@@ -112,7 +112,8 @@ class StandIn:
     """A function whose constraint is the projector's set."""
 
     def __init__(self, family: _Family, unknowns: Layout) -> None:
-        shape = unknowns.leaves[0].shape if len(unknowns.leaves) == 1 else (unknowns.size,)
+        whole = len(unknowns.leaves) == 1 and not unknowns.is_complex
+        shape = unknowns.leaves[0].shape if whole else (unknowns.size,)
         self._family, self._zero = family, jax.ShapeDtypeStruct(shape, unknowns.dtype)
 
         def values(x: Array, *settings: Array) -> Array:

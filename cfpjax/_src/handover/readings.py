@@ -74,6 +74,8 @@ class Reader:
 
         jax.eval_shape(compiled(inspect), template.specs)
         self._compiled_arrays, self._lock = compiled(self.arrays), threading.Lock()
+        self._live = any(trace.calls_back for trace in template.traces.values())
+        """Whether a function reads data on the host, which may change unseen."""
         self._inputs: Sequence[Any] | None = None
         self._last: tuple[Any, Readings] | None = None
 
@@ -83,9 +85,9 @@ class Reader:
         return [source.arrays(block) for source, block in zip(self.sources, blocks, strict=True)]
 
     def of_inputs(self, inputs: Sequence[Any]) -> Readings:
-        data = inputs[len(self._template.unknowns.leaves) :]
+        data = self._template.data(inputs)
         with self._lock:
-            if self._last is None or self._inputs is None or not _same(data, self._inputs):
+            if self._live or self._inputs is None or not _same(data, self._inputs):
                 self._read(jax.tree.map(np.array, self._compiled_arrays(inputs)))
                 self._inputs = [a.copy() if isinstance(a, np.ndarray) else a for a in data]
             assert self._last is not None
@@ -99,7 +101,7 @@ class Reader:
     def _read(self, arrays: list[Any]) -> Readings:
         old, last = self._last or ([None] * len(arrays), None)
         kept = [
-            last is not None and _same(*map(jax.tree.leaves, pair))
+            last is not None and not self._live and _same(*map(jax.tree.leaves, pair))
             for pair in zip(arrays, old, strict=True)
         ]
         if last is None or not all(kept):

@@ -45,7 +45,7 @@ class _Function(Source):
     compared = True
 
     def __init__(self, function: Function) -> None:
-        self._graph = Graph(function.trace.original)
+        self._graph = Graph(function.trace.jaxpr)
         self.has_rules = has_rules(self._graph)
 
     def arrays(self, block: Any) -> Any:
@@ -62,7 +62,7 @@ class _KnownSet(Source):
     """A projector that we know is read through a function with the same set."""
 
     def __init__(self, block: Projector, unknowns: Layout) -> None:
-        self._stand_in = stand_in(block.function.trace.original, unknowns)
+        self._stand_in = stand_in(block.function.trace.jaxpr, unknowns)
         self.has_rules = self._stand_in is not None
 
     def arrays(self, block: Projector) -> Any:
@@ -135,6 +135,4 @@ class _Ball(Source):
             sizes=np.array([size + 1]),
             exponents=np.zeros(1),
         )
-        return Reading(
-            "convex", model, lambda x: np.linalg.norm(x - center, keepdims=True) - radius
-        )
+        return Reading("convex", model, lambda x: np.linalg.norm(x - center)[None] - radius)

@@ -93,7 +93,7 @@ class Handover:
         def ceilings(x: np.ndarray) -> np.ndarray:
             return np.asarray(self._ceilings(inputs, self._typed(x)), float)
 
-        return Oracle(values, gradients, ceilings, float(jnp.finfo(self._unknowns.coarsest).eps))
+        return Oracle(values, gradients, ceilings, float(jnp.finfo(self._unknowns.dtype).eps))
 
     def job(self, last: bool) -> Job:
         """For traced inputs. The callback makes no JAX call, since that could deadlock."""
@@ -132,26 +132,22 @@ class Handover:
             return None
 
     def _request(self, start: np.ndarray, best: np.ndarray, limits: np.ndarray) -> Request:
-        tol = self._program.template.default_tol if limits[0] < 0 else float(limits[0])
+        tol = float(self._program.template.tolerances(np.float64(limits[0]))[0])
         rounded = lambda x: self._typed(x).astype(float)  # noqa: E731
         best = best if np.isfinite(best).all() else start
         rounds = min(int(limits[1]), _MOST_ROUNDS)
         return Request(start, best, tol, self._program.nearest, rounds, self._limit, rounded)
 
     def _flat(self, leaves: Any) -> np.ndarray:
-        return self._typed(
-            np.concatenate([np.asarray(each, float).ravel() for each in leaves])
-        ).astype(float)
+        pairs = zip(leaves, self._unknowns.leaves, strict=True)
+        flat = [
+            np.asarray(a, complex if leaf.dtype.kind == "c" else float).ravel() for a, leaf in pairs
+        ]
+        return self._typed(np.concatenate([each.view(float) for each in flat])).astype(float)
 
     def _typed(self, x: np.ndarray) -> np.ndarray:
-        """Each part rounded to the dtype of its leaf."""
-        parts = zip(
-            np.split(x, np.cumsum(self._unknowns.sizes)), self._unknowns.leaves, strict=False
-        )
         with np.errstate(over="ignore"):
-            return np.concatenate(
-                [a.astype(leaf.dtype).astype(self._unknowns.dtype) for a, leaf in parts]
-            )
+            return x.astype(self._unknowns.dtype)
 
     def _evaluate(self, inputs: Inputs, x: Array) -> Array:
         return self._program.unpack(inputs)[0].values(x)
@@ -206,7 +202,9 @@ class Handover:
                 jnp.int32
             ),
         )
-        return Result(program.present(solution), program.extra(inputs, previous, solution, answer))
+        return Result(
+            program.present(problem, solution), program.extra(inputs, previous, solution, answer)
+        )
 
 
 def _answer(readings: Readings, request: Request, oracle: Oracle | None) -> Answer:

@@ -1,6 +1,7 @@
 """Products, norms and noise that are safe in float32 and cheap to compile."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -57,11 +58,28 @@ def noise(seed: Array | int, shape: tuple[int, ...], dtype: Any) -> Array:
     An integer hash of the position is random enough for probes, and unlike `jax.random` it adds
     almost nothing to the compile time.
     """
-    bits = lax.iota(jnp.uint32, math.prod(shape))
+    bits = _scrambled(lax.iota(jnp.uint32, math.prod(shape)), seed)
+    return (((bits >> 9).astype(dtype) + 0.5) / 2**22 - 1).reshape(shape)
+
+
+def checksum(arrays: Sequence[Array], seed: int) -> Array:
+    """32 bits that depend on every bit of the arrays."""
+    total = jnp.uint32(seed)
+    for array in map(jnp.asarray, arrays):
+        if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
+            array = jax.random.key_data(array)
+        narrow = array.dtype.itemsize < 4
+        words = (array.astype(jnp.float32) if narrow else array).ravel().view(jnp.uint32)
+        mixed = _scrambled(words + _scrambled(lax.iota(jnp.uint32, words.size), 0), total)
+        total += (mixed ^ (mixed >> 16)).sum(dtype=jnp.uint32)
+    return total
+
+
+def _scrambled(bits: Array, seed: Array | int) -> Array:
     bits += (jnp.asarray(seed).astype(jnp.uint32) + 1) * jnp.uint32(0x9E3779B9)
     for shift, odd in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
         bits = (bits ^ (bits >> shift)) * jnp.uint32(odd)
-    return (((bits >> 9).astype(dtype) + 0.5) / 2**22 - 1).reshape(shape)
+    return bits
 
 
 def select(condition: Array, chosen: Any, other: Any) -> Any:

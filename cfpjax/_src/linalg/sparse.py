@@ -76,16 +76,29 @@ def is_sparse(matrix: Any) -> bool:
     return hasattr(matrix, "tocoo") or type(matrix).__name__ in ("BCOO", "BCSR")
 
 
+def as_bcoo(matrix: Any) -> Any:
+    """A SciPy matrix as one that a traced function can multiply."""
+    from jax.experimental.sparse import BCOO
+
+    entries = matrix.tocoo()
+    data = entries.data.astype(np.result_type(entries.data, np.float32), copy=False)
+    arrays: Any = data, np.stack(entries.coords, 1).astype(np.int32)
+    return BCOO(arrays, shape=matrix.shape)
+
+
 def from_sparse(matrix: Any) -> SparseMatrix:
     if hasattr(matrix, "tocoo"):
         entries = matrix.tocoo()
         data, rows, columns = entries.data, entries.row, entries.col
+        data = data.astype(float) if data.dtype.kind in "iub" else data
     else:
         if matrix.n_batch or matrix.n_dense:
             raise ValueError("A BCOO or BCSR matrix must have no batch or dense dimensions.")
         with jax.ensure_compile_time_eval():
             entries = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
-            data, (rows, columns) = entries.data, entries.indices.T
+            places = entries.indices + (entries.indices < 0) * np.array(matrix.shape, np.int32)
+            data, (rows, columns) = entries.data, places.T
+            entries = type(entries)((data, places), shape=matrix.shape)
     height, width = matrix.shape
     if is_traced(rows):
         entries = entries.sum_duplicates(nse=entries.nse)

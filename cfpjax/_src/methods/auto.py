@@ -2,6 +2,7 @@
 
 from cfpjax._src.methods.base import Method, Stage
 from cfpjax._src.methods.bundle import Bundle
+from cfpjax._src.methods.bundle.boxed import Boxed
 from cfpjax._src.methods.classical.cyclic import Cyclic
 from cfpjax._src.methods.working_set import MEMORY_LIMIT, WorkingSet
 from cfpjax._src.node import check_count, static
@@ -35,14 +36,15 @@ class Auto(Method):
         first = Cyclic() if shape.single_set else bundle
         dense = self._working_set(shape)
         if dense is None:
-            return Stage(first, careful=False, patience=1000), Stage(bundle, careful=True)
+            return Stage(first, careful=False, patience=1000), *bundle._stages(shape)[1:]
         pivots = 2 * min(shape.unknowns, shape.rows + dense._kept(shape))
         price = pivots * dense._footprint(shape) // (4 * (shape.cost + _STEP_OVERHEAD))
         if price <= 300:
             return Stage(first, careful=False, patience=100 + price), Stage(dense, careful=True)
         # Here a NaN at the start is not reason enough to pay for the dense method.
         patience = min(price // 2, 1000)
-        return Stage(first, False, patience), Stage(bundle, True, patience), Stage(dense, True)
+        middle = Boxed.if_suited(shape) or (Stage(bundle, True, patience),)
+        return Stage(first, False, patience), *middle, Stage(dense, True)
 
     def _working_set(self, shape: Shape) -> WorkingSet | None:
         limit = MEMORY_LIMIT if self.memory_limit is None else self.memory_limit

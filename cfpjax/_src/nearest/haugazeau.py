@@ -42,6 +42,20 @@ class Warm(NamedTuple):
     kept: Cuts
     duals: tuple[Array, ...]
 
+    def signed(self, digest: Array | None) -> "Warm":
+        """Note which data the cuts were taken for, in the lower bounds that they do not have."""
+        return self._replace(kept=self.kept._replace(lower=self._mark(digest)))
+
+    def valid_for(self, digest: Array | None) -> "Warm":
+        """Without the cuts, unless they were signed for this data. Any duals are a valid start."""
+        valid = (self.kept.lower == self._mark(digest)).all() & (digest is not None)
+        blank = Cuts.blank(len(self.kept.rows), self.kept.normals.sum(0))
+        return self._replace(kept=select(valid, self.kept._replace(lower=blank.lower), blank))
+
+    def _mark(self, digest: Array | None) -> Array:
+        shifts = 16 * (jnp.arange(len(self.kept.rows), dtype=jnp.uint32) % 2)
+        return (((0 if digest is None else digest) >> shifts) % 2**16).astype(self.kept.lower.dtype)
+
 
 class _Pool(NamedTuple):
     kept: Cuts

@@ -57,7 +57,7 @@ def find_active(problem: Problem, x: Array, duals: Duals, kinked: bool, widen: A
     probed = [
         kinked and b.kinked and not flag for b, flag in zip(problem.blocks, faced, strict=True)
     ]
-    kinks, blocks, parts = None, [], [x]
+    kinks, blocks, parts = None, list[Any](), [x]
     if any(probed):
         inner = _only(problem, probed)
         active = inner.join([dual for dual, flag in zip(duals.blocks, probed, strict=True) if flag])
@@ -241,6 +241,15 @@ def _settle(problem: Problem, x: Array, duals: Duals) -> tuple[Active, Array]:
         lambda state: (*attempt(widths[state[2]]), state[2] + 1),
         (*blank, jnp.int32(0)),
     )[:2]
+
+
+def nan_slope_unless(success: Array, zeros: Array) -> Array:
+    """The same zeros. Without success, every derivative that is asked for is NaN."""
+
+    def solve(_: Any, right: Array) -> Array:
+        return jnp.where(success | (right == 0).all(), right, jnp.nan)
+
+    return lax.custom_linear_solve(lambda each: each, zeros, solve, symmetric=True)
 
 
 def differentiable(

@@ -17,6 +17,8 @@ from cfpjax._src.handover.method import Conic
 from cfpjax._src.linalg.basics import epsilon, norm, select
 from cfpjax._src.methods.auto import Auto
 from cfpjax._src.methods.base import Finding, Stage
+from cfpjax._src.methods.bundle.boxed import Boxed
+from cfpjax._src.methods.rounding import round_inside
 from cfpjax._src.nearest import optimality
 from cfpjax._src.nearest.duals import Duals, duals_from_engine
 from cfpjax._src.nearest.haugazeau import PATIENCE, Haugazeau, is_dense, step_time
@@ -49,17 +51,20 @@ class NearestProgram(Program):
                 "Leave `method` out, or use `Conic()` or `Dykstra()`."
             )
         shape = self.template.shape
-        return *method._stages(shape), Auto()._stages(shape)[-1]
+        return *method._stages(shape), *Boxed.if_suited(shape), Auto()._stages(shape)[-1]
 
     def jobs(self, batch: Batch | None, hosted: bool) -> Sequence[Job | HostJob]:
-        shape, (search, diagnosis) = self.template.shape, self.stages(self.method)
+        shape, (search, *diagnoses) = self.template.shape, self.stages(self.method)
         size = 4 * (shape.unknowns + shape.rows)
         has_shortcuts = isinstance(self.method, Auto | Haugazeau) and not self.options.history
         if has_shortcuts and shape.single_set:
             return [Job(self._closed_form, False, size)]
         jobs = [
             Job(functools.partial(self._search, None), True, search.method._footprint(shape)),
-            Job(self._diagnose, True, diagnosis.method._footprint(shape)),
+            *(
+                Job(functools.partial(self._diagnose, index), True, each.method._footprint(shape))
+                for index, each in enumerate(diagnoses, 1)
+            ),
         ]
         if isinstance(self.method, Conic):
             return self.plan.direct(jobs, hosted and batch is None)
@@ -94,7 +99,8 @@ class NearestProgram(Program):
         duals = duals_from_engine(problem, answer)
         if previous is not None:
             return previous.extra._replace(
-                duals=select(solution.success, duals, previous.extra.duals)
+                duals=select(solution.success, duals, previous.extra.duals),
+                reached=select(solution.success, solution.x, previous.extra.reached),
             )
         return Extra(duals, self._cold(method, problem), solution.x, solution.status)
 
@@ -102,36 +108,48 @@ class NearestProgram(Program):
         search: Any = self.stages(method)[0].method
         return search._warm(search._init(problem, problem.start))
 
-    def _direct(
-        self, problem: Problem, x: Array, good: Array, steps: Array, failure: int
-    ) -> Solution:
-        """The solution at a point that was found without the loop."""
-        violation = problem.evaluate(x).violation
-        status = jnp.where(good & (violation <= problem.tol), Status.FEASIBLE, jnp.int32(failure))
-        radius, conflict = Finding.nothing(problem)[2:]
-        return Solution(
-            x, status, violation, steps, jnp.int32(1), None, radius, conflict, jnp.int32(0)
-        )
-
     def _closed_form(self, inputs: Inputs, previous: None, team: loop.Team) -> Result:
         problem, _, _ = self.unpack(inputs)
         (block,), start = problem.blocks, problem.start
         x = block.project(start)
-        # From far away, rounding can leave the point outside. A second projection is local.
-        x = jnp.where(problem.evaluate(x).violation <= problem.tol, x, block.project(x))
         finite = jnp.isfinite(x).all()
         x = jnp.where(finite, x, start)
-        steps = (x != start).any().astype(jnp.int32)
-        solution = self._direct(problem, x, finite, steps, Status.STALLED)
-        status = jnp.where(finite, solution.status, jnp.int32(Status.NONFINITE))
-        return Result(self.present(dataclasses.replace(solution, status=status)))
+        if block.affine:
+            violation = problem.evaluate(x).violation
+        else:  # Rounding can leave the point outside.
+            x, violation = round_inside(problem, x, lambda x: x, finite)
+        empty = jnp.broadcast_to(block.floors() > problem.promised, block.size)
+        verdicts = (
+            [empty.any(), ~finite, violation > problem.tol],
+            [Status.INFEASIBLE, Status.NONFINITE, Status.STALLED],
+        )
+        solution = dataclasses.replace(
+            self._direct(problem, x, violation, (x != start).any()),
+            status=jnp.select(*verdicts, Status.FEASIBLE).astype(jnp.int32),
+            radius=jnp.where(empty.any(), jnp.finfo(x.dtype).max, 0).astype(x.dtype),
+            conflict=(empty & (jnp.cumsum(empty) == 1)).astype(x.dtype),
+        )
+        return Result(self.present(problem, solution))
 
     def _split(self, inputs: Inputs, previous: None, team: loop.Team) -> Result:
         problem, method, max_steps = self.unpack(inputs)
         x, duals, converged, rounds = project_polyhedron(problem, max_steps, team.axis)
-        solution = self._direct(problem, x, converged, rounds, UNFINISHED)
+        solution = self._direct(problem, x, problem.evaluate(x).violation, rounds)
+        solved = converged & (solution.violation <= problem.tol)
+        solution.status = jnp.where(solved, Status.FEASIBLE, solution.status)
         warm = self._cold(method, problem)
-        return Result(self.present(solution), Extra(duals, warm, x, solution.status))
+        return Result(self.present(problem, solution), Extra(duals, warm, x, solution.status))
+
+    def _direct(self, problem: Problem, x: Array, violation: Array, steps: Array) -> Solution:
+        """The unfinished solution at a point that was found without the loop."""
+        return dataclasses.replace(
+            self.begin(problem, None),
+            x=x,
+            violation=violation,
+            steps=steps.astype(jnp.int32),
+            evaluations=jnp.int32(1),
+            conflict=Finding.nothing(problem).blame,
+        )
 
     def _search(
         self, patience: Any, inputs: Inputs, previous: Result | None, team: loop.Team
@@ -163,20 +181,22 @@ class NearestProgram(Program):
             status=jnp.where(out_of_steps, jnp.int32(UNFINISHED), status),
         )
         verdict = jnp.where(accurate, jnp.int32(Status.FEASIBLE), verdict)
-        return Result(self.present(solution), Extra(duals, search._warm(memory), reached, verdict))
+        return Result(
+            self.present(problem, solution), Extra(duals, search._warm(memory), reached, verdict)
+        )
 
-    def _diagnose(self, inputs: Inputs, previous: Result, team: loop.Team) -> Result:
+    def _diagnose(self, index: int, inputs: Inputs, previous: Result, team: loop.Team) -> Result:
         """The search gave up. Prove the set empty, or at least end at a feasible point."""
         problem, method, max_steps = self.unpack(inputs)
         extra, begun = previous.extra, self.begin(problem, previous)
         accurate = extra.verdict == Status.FEASIBLE
         begun = dataclasses.replace(begun, x=select(accurate, extra.reached, begun.x))
-        solution, _ = loop.run(self.stages(method)[1], problem, begun, max_steps, team)
+        solution, _ = loop.run(self.stages(method)[index], problem, begun, max_steps, team)
         scale = jnp.maximum(norm(problem.start), norm(solution.x))
         near = norm(solution.x - extra.reached) <= problem.tol + 1000 * epsilon(scale) * scale
         verdict = jnp.where(accurate & ~near, jnp.int32(Status.STALLED), extra.verdict)
         status = jnp.where(solution.success, verdict, solution.status)
-        return Result(self.present(dataclasses.replace(solution, status=status)), extra)
+        return Result(self.present(problem, dataclasses.replace(solution, status=status)), extra)
 
     @functools.cached_property
     def attach_derivative(self) -> Any:
@@ -187,10 +207,15 @@ class NearestProgram(Program):
             x = unknowns.ravel(result.solution.x)
             if result.extra is None:
                 closed = problem.blocks[0].project(problem.start)
-                x += jnp.where(jnp.isfinite(closed), closed - lax.stop_gradient(closed), 0)
+                change = jnp.where(jnp.isfinite(closed), closed - lax.stop_gradient(closed), 0)
+                x += optimality.nan_slope_unless(result.solution.success, change)
             else:
-                found = x, result.extra.duals, result.solution.success
-                x = optimality.differentiable(lambda each: self.unpack(each)[0], inputs, *found)
+                extra, success = result.extra, result.solution.success
+                fine = x if problem.coarse is None else extra.reached
+                found = optimality.differentiable(
+                    lambda each: self.unpack(each)[0], inputs, fine, extra.duals, success
+                )
+                x += found - lax.stop_gradient(found)
             return unknowns.unravel(x)
 
         return compiled(attach)

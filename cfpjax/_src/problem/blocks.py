@@ -40,6 +40,8 @@ class Block(ABC):
     """Whether a value may have a kink: between such pieces, or at a tip, as a norm has at zero."""
     exact = False
     """Whether `project` is available."""
+    doubtful = False
+    """Whether it is convex only on the user's word."""
 
     @abstractmethod
     def evaluate(self, x: Array) -> tuple[Array, Pullback]: ...
@@ -61,6 +63,10 @@ class Block(ABC):
 
     def project(self, x: Array) -> Array:
         raise NotImplementedError
+
+    def floors(self) -> Array | float:
+        """What no point's values are below, as far as the bounds alone show."""
+        return -jnp.inf
 
 
 class Slabs(Block):
@@ -86,6 +92,9 @@ class Slabs(Block):
         level = self.operator(x)
         return Rows(self.operator.dense(), _minus(self.lower, level), _minus(self.upper, level))
 
+    def floors(self) -> Array:
+        return (self.lower - self.upper) / 2
+
     def project(self, x: Array) -> Array:
         below = (x < self.lower) | ((x == self.lower) & (x == self.upper))  # Pinned, so no slope.
         return jnp.where(below, self.lower, jnp.where(x > self.upper, self.upper, x))
@@ -100,6 +109,8 @@ class Halfspaces(Slabs):
 
 class Curved(Block):
     """`lower <= function(x) <= upper` for a function that is not known to be affine."""
+
+    doubtful = True
 
     def __init__(self, function: Function, lower: Array | None, upper: Array) -> None:
         self.function, self.lower, self.upper = function, lower, upper
@@ -167,6 +178,9 @@ class Sphere(_Distance):
         length = norm(x - self.center)
         return (length - self.radius)[None], lambda w: w[0] * divide(x - self.center, length)
 
+    def floors(self) -> Array:
+        return -self.radius
+
     def project(self, x: Array) -> Array:
         length = norm(x - self.center)
         outside = (length > self.radius) | (self.radius == 0)
@@ -176,6 +190,8 @@ class Sphere(_Distance):
 
 class Projector(_Distance):
     """A set that is known only by its projection. The value is the distance to it."""
+
+    doubtful = True
 
     def __init__(self, origin: Array, function: Function) -> None:
         super().__init__(origin, function.trace.cost)

@@ -20,11 +20,11 @@ def projection_second_order_cone(x: Array) -> Array:
 
 
 def projection_semidefinite_cone(x: Array) -> Array:
-    """Project onto the symmetric positive semidefinite matrices. Leading axes hold a stack."""
+    """Project onto the positive semidefinite matrices, or Hermitian ones. It takes a stack too."""
     x = jnp.asarray(x, jnp.result_type(x, float))
     if x.ndim < 2 or x.shape[-1] != x.shape[-2]:
         raise ValueError(f"The semidefinite cone needs a square matrix, but got shape {x.shape}.")
-    return _positive_part((x + x.mT) / 2)
+    return _positive_part((x + x.conj().mT) / 2)
 
 
 @jax.custom_jvp
@@ -33,7 +33,7 @@ def _positive_part(matrix: Array) -> Array:
 
 
 def _rebuild(values: Array, vectors: Array) -> Array:
-    return dot(vectors * jnp.maximum(values, 0)[..., None, :], vectors.mT)
+    return dot(vectors * jnp.maximum(values, 0)[..., None, :], vectors.conj().mT)
 
 
 @_positive_part.defjvp
@@ -43,5 +43,5 @@ def _positive_part_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[A
     row, column = values[..., :, None], values[..., None, :]
     total = jnp.abs(row) + jnp.abs(column)
     slopes = (jnp.maximum(row, 0) + jnp.maximum(column, 0)) / jnp.where(total > 0, total, 1)
-    rotated = dot(vectors.mT, dot(tangents[0], vectors))
-    return _rebuild(values, vectors), dot(vectors, dot(slopes * rotated, vectors.mT))
+    rotated = dot(vectors.conj().mT, dot(tangents[0], vectors))
+    return _rebuild(values, vectors), dot(vectors, dot(slopes * rotated, vectors.conj().mT))

@@ -1,130 +1,17 @@
-"""A user's function, traced once and then seen as a map between flat vectors."""
+"""A traced function with its data filled in: a map between flat vectors, and its derivatives."""
 
-import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from cfpjax._src import jaxprs, kernel
 from cfpjax._src.linalg.basics import divide, dot, noise, norm, plain_norm
 from cfpjax._src.linalg.operators import Operator
 from cfpjax._src.linalg.row_sums import with_row_sums
-from cfpjax._src.node import PyTree
-from cfpjax._src.problem import slopes
-from cfpjax._src.problem.layout import ARRAYS, Layout, join
+from cfpjax._src.problem.trace import Trace
 
 _PROBES = 8
-_SORTS = {"eigh", "svd", "sort", "top_k"}
-CHOICES = _SORTS | set(
-    """abs argmax argmin clamp cond cummax cummin max min reduce_max reduce_min reduce_window_max
-    reduce_window_min scatter-max scatter-min select_n sign""".split()  # noqa: SIM905
-)
-ROOTS = {"cbrt", "pow", "sqrt"}
-_CONCRETE_ERRORS = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerIntegerConversionError,
-    jax.errors.NonConcreteBooleanIndexError,
-)
-
-
-class Trace:
-    """The jaxpr of `call(x, data)`, and the arrays that it captured.
-
-    The captured arrays become inputs. That keeps large ones out of the compiled program, and lets
-    derivatives and `vmap` reach them.
-    """
-
-    def __init__(
-        self,
-        call: Callable[[PyTree, Sequence[Array]], PyTree],
-        unknowns: Layout,
-        data: Sequence[Any],
-        label: str,
-    ) -> None:
-        outputs = []
-
-        def flat(x: Array, *data: Array) -> Array:
-            values = _checked(_call(call, unknowns.unravel(x), data, label), label)
-            shapes = jax.tree.map(lambda v: jax.ShapeDtypeStruct(v.shape, unknowns.dtype), values)
-            outputs.append(Layout(shapes, unknowns.dtype))
-            return join(jax.tree.leaves(values), unknowns.dtype)
-
-        x = jax.ShapeDtypeStruct((unknowns.size,), unknowns.dtype)
-        closed = jax.make_jaxpr(flat)(x, *data)
-        # While JAX's own wrapper of a NumPy array lives, JAX misses changes to that array.
-        self.captured = [np.asarray(c) if isinstance(c, np.ndarray) else c for c in closed.consts]
-        self.fingerprint = jaxprs.fingerprint(closed.jaxpr), outputs[0].treedef, outputs[0].leaves
-        self.original = closed.replace(consts=self.captured).jaxpr
-        self.unknowns, self.outputs = unknowns, outputs[0]
-        self.affine = jaxprs.is_affine(self.original, [True] + [False] * len(data))
-        used = jaxprs.primitives(self.original)
-        self.sorts, self.piecewise = bool(used & _SORTS), bool(used & CHOICES)
-        self.kinked = self.piecewise or bool(used & ROOTS)
-        self.has_forward_mode = not any(name.startswith("custom_vjp") for name in used)
-        self.has_reverse_mode = "while" not in used or not self.has_forward_mode
-
-    @functools.cached_property
-    def cost(self) -> int:
-        return jaxprs.cost(kernel.without_small_products(self.original))
-
-    @functools.cached_property
-    def run(self) -> Callable[..., Array]:
-        """The function as the solver evaluates it, of `(*captured, x, *data)`."""
-        jaxpr, constants = self.original, list[Any]()
-        if (function := slopes.mended(jaxpr)) is not None:
-            closed = jax.make_jaxpr(function)(*(v.aval for v in (*jaxpr.constvars, *jaxpr.invars)))
-            jaxpr, constants = closed.jaxpr, closed.consts
-        jaxpr, count = kernel.without_small_products(jaxpr), len(jaxpr.constvars)
-
-        def run(*arrays: Array) -> Array:
-            inputs = [*constants, *arrays]
-            return jax.core.eval_jaxpr(jaxpr, inputs[:count], *inputs[count:])[0]
-
-        return run
-
-
-def _call(call: Callable[..., PyTree], x: PyTree, data: Sequence[Array], label: str) -> PyTree:
-    try:
-        return call(x, data)
-    except jax.errors.TracerArrayConversionError as error:
-        raise TypeError(
-            f"{label} passes a traced value to NumPy. Use `jax.numpy` in place of `numpy`."
-        ) from error
-    except _CONCRETE_ERRORS as error:
-        raise TypeError(
-            f"{label} needs the concrete value of a traced array, as Python's `if`, `max`, `float` "
-            "and `math` do. Use `jnp.where`, `jnp.maximum` and other `jax.numpy` functions. "
-            "Capture sizes and flags in a closure: everything in `args` is traced."
-        ) from error
-    except (TypeError, ValueError, IndexError) as error:
-        kind = next(k for k in (TypeError, ValueError, IndexError) if isinstance(error, k))
-        raise kind(
-            f"{label} failed on unknowns of shape {jax.tree.map(jnp.shape, x)}: {error}\n"
-            "It is called as `g(x, *args)`. Check the shapes of the start and of `args`."
-        ) from error
-
-
-def _checked(values: PyTree, label: str) -> PyTree:
-    for value in jax.tree.leaves(values, is_leaf=lambda node: node is None):
-        if value is None:
-            raise TypeError(f"{label} returned None. Return the values that must be <= 0.")
-        if not isinstance(value, ARRAYS):
-            raise TypeError(f"{label} returned {value!r}. Return the values that must be <= 0.")
-        if jnp.issubdtype(jnp.result_type(value), jnp.bool_):
-            raise TypeError(
-                f"{label} returned a boolean. Return a number that is <= 0 where the constraint "
-                "holds: for `x[0] >= 1`, write `1 - x[0]`."
-            )
-        if jnp.iscomplexobj(value):
-            raise TypeError(
-                f"{label} returned a complex value, which cannot be compared with 0. "
-                "Return its `.real` part, or a bound on its `jnp.abs`."
-            )
-    return jax.tree.map(jnp.asarray, values)
 
 
 class Function:
@@ -132,23 +19,14 @@ class Function:
 
     def __init__(self, trace: Trace, data: Sequence[Array], captured: Sequence[Array]) -> None:
         self.trace, self.shape = trace, (trace.outputs.size, trace.unknowns.size)
-        self._data, self._captured = data, captured
+        self.inputs = [*trace.constants, *captured, *data]
+        """All that the trace takes but the unknowns."""
         # Forward mode keeps one value's NaN derivative away from the others. Reverse mode cannot.
         rows, size = self.shape
         self.separable = trace.has_forward_mode and rows > 1 and size <= 32 and rows * size <= 4096
 
-    @property
-    def arrays(self) -> tuple[Sequence[Array], Sequence[Array]]:
-        """What the trace takes before the unknowns, and after them."""
-        return self._captured, self._data
-
-    @property
-    def inputs(self) -> list[Array]:
-        """All that the trace takes but the unknowns."""
-        return [*self._captured, *self._data]
-
     def __call__(self, x: Array) -> Array:
-        return self.trace.run(*self._captured, x, *self._data)
+        return self.trace.run(*self.trace.arranged(x, self.inputs))
 
     def vjp(self, x: Array) -> tuple[Array, Callable[[Array], Array]]:
         if not self.trace.has_reverse_mode:

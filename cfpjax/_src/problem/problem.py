@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from cfpjax._src.problem.blocks import Block, Pullback
-from cfpjax._src.problem.layout import join, split
+from cfpjax._src.problem.layout import Layout, join, split
 
 _KINDS = {
     (True, True): "box",
@@ -54,6 +54,13 @@ class Point(NamedTuple):
     """
 
 
+class Coarse(NamedTuple):
+    """The problem in the user's own dtypes, where those are coarser than the search's."""
+
+    problem: "Problem"
+    unknowns: Layout
+
+
 @dataclasses.dataclass(frozen=True)
 class Problem:
     blocks: Sequence[Block]
@@ -61,6 +68,7 @@ class Problem:
     tol: Array
     careful: bool = False
     """Whether to pay for a guard against non-finite values and derivatives."""
+    coarse: Coarse | None = None
 
     @property
     def shape(self) -> Shape:
@@ -80,8 +88,24 @@ class Problem:
         """One piece for each block."""
         return split(rows, [block.size for block in self.blocks])
 
+    @property
+    def doubtful(self) -> np.ndarray:
+        """The values that might not be convex."""
+        flags = [block.doubtful for block in self.blocks]
+        return np.repeat(np.array(flags, bool), [block.size for block in self.blocks])
+
     def values(self, x: Array) -> Array:
         return self.join([block.evaluate(x)[0] for block in self.blocks])
+
+    @property
+    def promised(self) -> Array:
+        """The `tol` that a result must meet. For coarse unknowns the search aims lower."""
+        return self.tol if self.coarse is None else self.coarse.problem.tol
+
+    def judge(self, x: Array) -> Array:
+        """The violation as the user would compute it, or with more digits if that is larger."""
+        own = [] if self.coarse is None else [self.coarse.problem.values(x)]
+        return worst(jnp.concatenate([self.values(x), *own]))
 
     def evaluate(self, x: Array) -> Point:
         parts = [b.evaluate_carefully(x) if self.careful else b.evaluate(x) for b in self.blocks]

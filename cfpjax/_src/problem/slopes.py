@@ -75,25 +75,19 @@ def _guarded(jaxpr: Any) -> set[Any]:
 
 
 def _run(jaxpr: Any, inputs: Sequence[_Value], guarded: bool) -> list[_Value]:
-    """`inputs` starts with the constants, unless the jaxpr holds them."""
-    consts, jaxpr = getattr(jaxpr, "consts", ()), getattr(jaxpr, "jaxpr", jaxpr)
-    variables, values = [*jaxpr.constvars, *jaxpr.invars], {}
     edges = _guarded(jaxpr) if guarded else ()
+    hairs: dict[Any, _Value] = {}
 
-    def write(variables: Sequence[Any], new: Sequence[_Value]) -> None:
-        for variable, value in zip(variables, new, strict=True):
-            if value.moves and variable in edges:
-                hair = float(jnp.finfo(variable.aval.dtype).tiny) ** 0.4
-                value = _Value(jnp.where(value.array == 0, value.array + hair, value.array), True)
-            values[variable] = value
+    def step(equation: Any, inputs: list[_Value]) -> list[_Value]:
+        for index, (atom, value) in enumerate(zip(equation.invars, inputs, strict=True)):
+            if value.moves and atom in edges:
+                if atom not in hairs:
+                    inside = value.array + float(jnp.finfo(atom.aval.dtype).tiny) ** 0.4
+                    hairs[atom] = _Value(jnp.where(value.array == 0, inside, value.array), True)
+                inputs[index] = hairs[atom]
+        return _step(equation, inputs, guarded)
 
-    def read(atoms: Sequence[Any]) -> list[_Value]:
-        return [_Value(a.val) if isinstance(a, core.Literal) else values[a] for a in atoms]
-
-    write(variables, [*map(_Value, consts[: len(variables) - len(inputs)]), *inputs])
-    for step in jaxpr.eqns:
-        write(step.outvars, _step(step, read(step.invars), guarded))
-    return read(jaxpr.outvars)
+    return jaxprs.interpret(jaxpr, inputs, step, _Value)
 
 
 def _step(step: Any, inputs: list[_Value], guarded: bool) -> list[_Value]:
@@ -104,7 +98,12 @@ def _step(step: Any, inputs: list[_Value], guarded: bool) -> list[_Value]:
     if op == "jit":
         return _run(jaxprs.body(step), inputs, guarded)
     if op == "scan":
-        return [_Value(each, True) for each in _scan(step, arrays, guarded)]
+
+        def body(inputs: list[Any], _: None) -> tuple[list[Any], None]:
+            outputs = _run(jaxprs.body(step), [_Value(each, True) for each in inputs], guarded)
+            return [each.array for each in outputs], None
+
+        return [_Value(each, True) for each in jaxprs.rescan(step, arrays, body)[0]]
     if op in ("sqrt", "pow") and inputs[0].squares:
         tip = arrays[0] == 0
         (at_tip,) = jaxprs.bind(step, jnp.zeros_like(arrays[0]), *lax.stop_gradient(arrays[1:]))
@@ -126,19 +125,3 @@ def _is_square(step: Any, inputs: list[_Value]) -> bool:
         return a.array is b.array or a.source is b.array or b.source is a.array
     literal = op == "pow" and isinstance(step.invars[1], core.Literal)
     return op == "square" or bool((b.array if literal else step.params.get("y", 0)) > 1)
-
-
-def _scan(step: Any, arrays: list[Any], guarded: bool) -> list[Array]:
-    carried, params = jaxprs.carries(step), step.params
-    pairs = zip(arrays[carried], step.invars[carried], strict=True)
-
-    def body(carry: list[Any], sliced: list[Any]) -> tuple[list[Any], list[Any]]:
-        inputs = [_Value(each, True) for each in (*arrays[: carried.start], *carry, *sliced)]
-        outputs = [each.array for each in _run(params["jaxpr"], inputs, guarded)]
-        return outputs[: len(carry)], outputs[len(carry) :]
-
-    first = [jnp.asarray(each, variable.aval.dtype) for each, variable in pairs]
-    last, stacked = lax.scan(
-        body, first, arrays[carried.stop :], params["length"], params["reverse"], params["unroll"]
-    )
-    return [*last, *stacked]

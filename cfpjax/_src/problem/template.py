@@ -1,19 +1,26 @@
 """Reads the user's input once, and turns it into a `Problem` for any data of the same shapes."""
 
-from collections.abc import Sequence
+import contextlib
+import dataclasses
+import zlib
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from cfpjax._src.linalg.sparse import is_sparse
-from cfpjax._src.node import PyTree
+from cfpjax._src.linalg.basics import checksum
+from cfpjax._src.node import Node, PyTree
+from cfpjax._src.problem.callbacks import HostMatrix
 from cfpjax._src.problem.captures import Captures
-from cfpjax._src.problem.function import Function, Trace
+from cfpjax._src.problem.function import Function
 from cfpjax._src.problem.layout import Layout
-from cfpjax._src.problem.problem import Problem
+from cfpjax._src.problem.modules import thaw
+from cfpjax._src.problem.problem import Coarse, Problem
 from cfpjax._src.problem.sets import Inequality, Set
+from cfpjax._src.problem.trace import Trace
 
 
 class Template:
@@ -30,68 +37,98 @@ class Template:
 
     def __init__(self, tree: PyTree, name: str, label: str) -> None:
         x0, constraints, args = tree
-        _check(x0, args, name)
+        for leaf in jax.tree.leaves(x0):
+            if not is_spec(leaf):
+                raise TypeError(f"`{name}` must hold arrays or numbers, but it holds {leaf!r}.")
         self.unknowns = Layout.of_unknowns(x0, name)
         self._leaves, self._treedef = jax.tree.flatten((constraints, args))
-        data = [leaf for leaf in self._leaves if is_spec(leaf)]
-        self._data_count = len(data)
-        paths, structure = jax.tree.flatten_with_path(constraints, is_leaf=_is_constraint)
+        self._data = [leaf for leaf in self._leaves if is_spec(leaf)]
+        self._given = [*jax.tree.leaves(x0), *self._data]
+        paths, self._structure = jax.tree.flatten_with_path(constraints, is_leaf=_is_constraint)
         self.labels = [label + jax.tree_util.keystr(path) for path, _ in paths]
         sets = [_as_set(item, label) for (_, item), label in zip(paths, self.labels, strict=True)]
-        self.captures = Captures([*(item._function() for item in sets), *self._leaves])
-        self.traces = {
-            index: Trace(self._caller(index), self.unknowns, data, self.labels[index])
-            for index, item in enumerate(sets)
-            if item._function() is not None
-        }
-        self.captured = [array for trace in self.traces.values() for array in trace.captured]
-        self.captures.forget_changed()
+        captures = Captures(_held((thaw(x0), constraints, args)))
+
+        def trace(unknowns: Layout) -> dict[int, Trace]:
+            return {
+                index: Trace(
+                    self._caller(index), unknowns, self._data, self.labels[index], captures
+                )
+                for index, item in enumerate(sets)
+                if item._function() is not None
+            }
+
+        self.traces, self._coarse = trace(self.unknowns), None
+        if self.unknowns.epsilon > jnp.finfo(self.unknowns.dtype).eps:
+            self._coarse = self.traces
+            with contextlib.suppress(TypeError):  # Some operations take only one dtype.
+                self.traces = trace(self.unknowns.widened())
+        traces = [*self.traces.values(), *(self._coarse or {}).values()]
+        self.captured = [array for each in traces for array in each.captured]
+        self.fingerprint = [each.fingerprint for each in traces]
+        self.captures = captures.after_tracing()
+
+    def inspect(self) -> None:
+        """Work out the `specs` of the inputs, the problem's `shape`, and its `values`."""
 
         def inspect(inputs: Sequence[Array]) -> None:
             problem = self.problem(inputs, jnp.zeros(()))
-            like = jax.tree.unflatten(structure, [block.like for block in problem.blocks])
+            like = jax.tree.unflatten(self._structure, [block.like for block in problem.blocks])
             self.values, self.shape = Layout(like, self.unknowns.dtype), problem.shape
             self.block_sizes = [(block.size, block.cost) for block in problem.blocks]
 
-        self.default_tol = 1e-6 if self.unknowns.coarsest.itemsize >= 8 else 1e-4
-        self.specs = jax.eval_shape(lambda *all_: all_, *jax.tree.leaves(x0), *data, *self.captured)
+        self.specs = jax.eval_shape(lambda *all_: all_, *self._given, *self.captured)
         jax.eval_shape(inspect, self.specs)
-
-    def update(self, newer: "Template") -> bool:
-        """Take the captured arrays of a newer trace of this input, if nothing else differs."""
-        pairs = zip(self.traces.values(), newer.traces.values(), strict=True)
-        if any(old.fingerprint != new.fingerprint for old, new in pairs):
-            return False
-        self.traces, self.captured, self.captures = newer.traces, newer.captured, newer.captures
-        return True
 
     def own(self, inputs: Sequence[Array]) -> Sequence[Array]:
         """Our part of a program's inputs."""
         return inputs[: len(self.specs)]
 
-    def functions(self, inputs: Sequence[Array]) -> dict[int, Function]:
+    def data(self, inputs: Sequence[Array]) -> Sequence[Array]:
+        """What the constraints depend on."""
+        return self.own(inputs)[len(self.unknowns.leaves) :]
+
+    def digest(self, inputs: Sequence[Array]) -> Array | None:
+        """32 bits that change with the constraints, or None if a change could go unseen."""
+        if any(trace.calls_back for trace in self.traces.values()):
+            return None
+        code = zlib.crc32("".join(str(trace.jaxpr) for trace in self.traces.values()).encode())
+        return checksum(self.data(inputs), code)
+
+    def functions(self, inputs: Sequence[Array], coarse: bool = False) -> dict[int, Function]:
         """The function of each constraint that has one, by its position."""
-        end = len(self.unknowns.leaves) + self._data_count
-        data, captured = inputs[len(self.unknowns.leaves) : end], iter(inputs[end:])
-        return {
-            index: Function(trace, data, [next(captured) for _ in trace.captured])
-            for index, trace in self.traces.items()
-        }
+        data, captured = self.data(inputs)[: len(self._data)], iter(inputs[len(self._given) :])
+        return [
+            {
+                index: Function(trace, data, [next(captured) for _ in trace.captured])
+                for index, trace in (traces or {}).items()
+            }
+            for traces in (self.traces, self._coarse)
+        ][coarse]
+
+    def tolerances(self, tol: Any) -> tuple[Any, Any]:
+        """What the search aims for, and what the result must meet. A negative `tol` is unset."""
+        eps, xp = self.unknowns.epsilon, jnp if isinstance(tol, jax.Array) else np
+        aim, share = 1e-6 if eps < 1e-10 else 1e-4, 1 if self._coarse is None else 0.5
+        return xp.where(tol < 0, aim, share * tol), xp.where(tol < 0, max(aim, 2 * eps), tol)
 
     def problem(self, inputs: Sequence[Array], tol: Array) -> Problem:
-        count, functions = len(self.unknowns.leaves), self.functions(inputs)
-        start, data = self.unknowns.ravel(inputs[:count]), inputs[count : count + self._data_count]
-        blocks = [
-            item._block(self.unknowns, functions.get(index), self.labels[index])
-            for index, item in enumerate(self._fill(data)[0])
-        ]
-        # A negative `tol` stands for the default. Rounding must not loosen the one given.
-        tol = jnp.where(tol < 0, self.default_tol, tol)
-        rounded = tol.astype(start.dtype)
-        if rounded.dtype != tol.dtype:
-            shrunk = rounded * (1 - float(jnp.finfo(start.dtype).eps))
-            rounded = jnp.where(rounded.astype(tol.dtype) > tol, shrunk, rounded)
-        return Problem(blocks, start, rounded)
+        start = self.unknowns.ravel(inputs[: len(self.unknowns.leaves)])
+        sets = self._fill(self.data(inputs))[0]
+
+        def problem(functions: dict[int, Function], tol: Array) -> Problem:
+            blocks = [
+                item._block(self.unknowns, functions.get(k), self.labels[k])
+                for k, item in enumerate(sets)
+            ]
+            return Problem(blocks, start, _no_looser(tol, start.dtype))
+
+        aim, tol = self.tolerances(tol)
+        fine = problem(self.functions(inputs), aim)
+        if self._coarse is None:
+            return fine
+        coarse = problem(self.functions(inputs, coarse=True), tol)
+        return dataclasses.replace(fine, coarse=Coarse(coarse, self.unknowns))
 
     def _fill(self, data: Sequence[Array]) -> tuple[list[Set], tuple[Any, ...]]:
         arrays = iter(data)
@@ -103,7 +140,7 @@ class Template:
     def _caller(self, index: int) -> Any:
         def call(x: PyTree, data: Sequence[Array]) -> PyTree:
             sets, args = self._fill(data)
-            return sets[index]._call(x, args)
+            return sets[index]._call(thaw(x), args)
 
         return call
 
@@ -113,6 +150,28 @@ def is_spec(leaf: Any) -> bool:
     return isinstance(leaf, jax.ShapeDtypeStruct)
 
 
+def _held(tree: PyTree) -> list[Any]:
+    """All that a tree holds beside its arrays: other leaves, its nodes' classes and settings."""
+
+    def settings(structure: Any) -> Iterator[Any]:
+        kind, own = structure.node_data() or (None, None)
+        if kind not in (None, dict, list, tuple) and not issubclass(kind, Node):
+            yield from (kind, own)
+        for child in structure.children():
+            yield from settings(child)
+
+    leaves, structure = jax.tree.flatten(tree)
+    return [*(leaf for leaf in leaves if not is_spec(leaf)), *settings(structure)]
+
+
+def _no_looser(tol: Array, dtype: Any) -> Array:
+    rounded = tol.astype(dtype)
+    if rounded.dtype == tol.dtype:
+        return rounded
+    shrunk = rounded * (1 - float(jnp.finfo(dtype).eps))
+    return jnp.where(rounded.astype(tol.dtype) > tol, shrunk, rounded)
+
+
 def _is_constraint(node: Any) -> bool:
     return node is None or isinstance(node, Set) or callable(node)
 
@@ -120,18 +179,10 @@ def _is_constraint(node: Any) -> bool:
 def _as_set(item: Any, label: str) -> Set:
     if isinstance(item, Set):
         return item
-    if callable(item) and not isinstance(item, type):
+    if callable(item) and not isinstance(item, type | HostMatrix):
         return Inequality(item)
     found = "an array" if is_spec(item) else repr(item)
     raise TypeError(
         f"{label} is {found}. Pass a function `g(x, *args)` itself, a set such as `Box(0, 1)`, "
         "or a list, tuple or dict of those."
     )
-
-
-def _check(x0: PyTree, args: PyTree, name: str) -> None:
-    for leaf in jax.tree.leaves(x0):
-        if not is_spec(leaf):
-            raise TypeError(f"`{name}` must hold arrays or numbers, but it holds {leaf!r}.")
-    if any(map(is_sparse, jax.tree.leaves(args))):
-        raise TypeError("JAX cannot trace a SciPy sparse matrix in `args`. Pass it to `Linear`.")

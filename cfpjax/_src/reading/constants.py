@@ -124,7 +124,7 @@ MOVES: dict[str, Callable[..., Any]] = {
     "stack": lambda node, *xs: np.stack(xs, node.params["axis"]),
     "tile": lambda node, x: np.tile(x, node.params["reps"]),
     "transpose": lambda node, x: x.transpose(node.params["permutation"]),
-    "unstack": lambda node, x: list(np.moveaxis(x, node.params["axis"], 0)),
+    "unstack": lambda node, x: [*map(np.asarray, np.moveaxis(x, node.params["axis"], 0))],
 }
 
 ENTRYWISE: dict[str, Callable[..., Any]] = {

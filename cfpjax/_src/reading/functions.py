@@ -129,7 +129,7 @@ def _factors(tape: Tape, u: Affine) -> tuple[Affine, Floats, Flags, Ints, Floats
     assumed = [tape.arguments["assumed"][places], np.ones((~whole).sum(), bool)]
     entries = [np.repeat(np.flatnonzero(whole), counts), *map(np.flatnonzero, (squares, plain))]
     joined = np.concatenate(exponents), np.concatenate(assumed), np.concatenate(entries)
-    return Affine.stack(bases), *joined, np.where(whole, scales, signs)  # type: ignore[return-value]
+    return Affine.stack(bases), *joined, np.where(whole, scales, signs)
 
 
 def monomial(tape: Tape, bases: Affine, exponents: Floats, assumed: Flags, entries: Ints) -> Affine:

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from cfpjax._src.linalg.basics import divide, dot, epsilon, norm, plain_norm, select
 from cfpjax._src.methods.base import Finding, Method, Move, Stage, scalar
+from cfpjax._src.methods.bundle.boxed import Boxed
 from cfpjax._src.methods.bundle.memory import FEW, Cuts, project, project_exactly
 from cfpjax._src.methods.bundle.metric import SMALL, Metric, affords_matrix, dilate, rescale
 from cfpjax._src.methods.bundle.search import Search, long_step
@@ -55,7 +56,7 @@ class Bundle(Method):
         )
 
     def _stages(self, shape: Shape) -> tuple[Stage, ...]:
-        return Stage(self, careful=False, patience=1000), Stage(self, careful=True)
+        return Stage(self, False, patience=1000), *Boxed.if_suited(shape), Stage(self, careful=True)
 
     def _slots(self, shape: Shape, careful: bool) -> int:
         if self.memory is not None:

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from cfpjax._src import jaxprs
-from cfpjax._src.linalg.basics import divide, dot, noise
+from cfpjax._src.linalg.basics import divide, noise
 from cfpjax._src.nearest.faces.sites import Factor, Nearby, Root, Site
 from cfpjax._src.nearest.faces.walk import Seen, Unknown, Walk
 from cfpjax._src.problem.blocks import Block, Curved
-from cfpjax._src.problem.function import ROOTS
 from cfpjax._src.problem.layout import join
+from cfpjax._src.problem.trace import ROOTS
 
 _PAIRS = 4
 
@@ -108,14 +108,10 @@ def _active_scales(block: Curved, levels: Nearby, multipliers: Array) -> Array:
 
 
 def _walk(block: Any, x: Array, given: Any = None) -> tuple[Array, list[Any]]:
-    trace, (captured, data) = block.function.trace, block.function.arrays
-    roots = bool(jaxprs.primitives(trace.original) & ROOTS) or "complex" in str(
-        jaxprs.dtypes(trace.original)
-    )
-    walk, inputs = Walk(roots, given), [*captured, x, *data]
-    (levels,) = walk.run(
-        trace.original, inputs, [index == len(captured) for index in range(len(inputs))]
-    )
+    trace, others = block.function.trace, block.function.inputs
+    roots = jaxprs.primitives(trace.jaxpr) & ROOTS or "complex" in str(jaxprs.dtypes(trace.jaxpr))
+    walk, moving = Walk(bool(roots), given), trace.arranged(True, [False] * len(others))
+    (levels,) = walk.run(trace.jaxpr, trace.arranged(x, others), moving)
     if levels is None:
         raise Unknown
     return levels, walk.found

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cfpjax._src.linalg.basics import divide, dot, epsilon, largest, noise, norm
+from cfpjax._src.linalg.basics import dot, epsilon, noise, norm
 from cfpjax._src.nearest.duals import most_normals
 from cfpjax._src.problem.problem import Problem
 

@@ -1,17 +1,17 @@
 """Evaluates a jaxpr, and stops at each of its sites."""
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend import core
 
 from cfpjax._src import jaxprs
 from cfpjax._src.nearest.faces.sites import Factor, Largest, Root, Site, Sorted, Spectrum
 from cfpjax._src.node import Node, static
-from cfpjax._src.problem.function import CHOICES, ROOTS
+from cfpjax._src.problem.trace import CHOICES, ROOTS
 
 _SMOOTH = {"_rel_entr", "_det", "det", "entr", "inv", "logaddexp", "slogdet", "solve", "xlogy"}
 """JAX's functions whose choices only serve to compute them accurately."""
@@ -47,30 +47,20 @@ class Walk:
         self.found: list[Any] = []
 
     def run(self, jaxpr: Any, inputs: Sequence[Any], moving: Sequence[bool]) -> list[Any]:
-        """The outputs, with None for any that is unknown. `inputs` starts with any constants."""
-        consts, jaxpr = getattr(jaxpr, "consts", ()), getattr(jaxpr, "jaxpr", jaxpr)
-        variables = [*jaxpr.constvars, *jaxpr.invars]
-        held = len(variables) - len(inputs)
-        values = dict(zip(variables, [*consts[:held], *inputs], strict=True))
-        varying = {each for each, flag in zip(variables[held:], moving, strict=True) if flag}
+        """The outputs, with None for any that is unknown."""
 
-        def value(atom: Any) -> Any:
-            return atom.val if isinstance(atom, core.Literal) else values[atom]
-
-        for equation in jaxpr.eqns:
-            flags = [not isinstance(v, core.Literal) and v in varying for v in equation.invars]
+        def step(equation: Any, pairs: list[tuple[Any, bool]]) -> list[tuple[Any, bool]]:
+            flags = [flag for _, flag in pairs]
             try:
-                outputs = self._equation(equation, list(map(value, equation.invars)), flags)
+                outputs = self._equation(equation, [array for array, _ in pairs], flags)
             except Unknown:
                 outputs = []
-            values.update(
-                zip(equation.outvars, [*outputs, *[None] * len(equation.outvars)], strict=False)
-            )
-            if any(flags) and equation.primitive.name != "stop_gradient":
-                varying.update(
-                    v for v in equation.outvars if jnp.issubdtype(v.aval.dtype, jnp.inexact)
-                )
-        return list(map(value, jaxpr.outvars))
+            moves = any(flags) and equation.primitive.name != "stop_gradient"
+            padded = itertools.zip_longest(outputs, equation.outvars)
+            return [(array, moves and _is_inexact(variable)) for array, variable in padded]
+
+        pairs = list(zip(inputs, moving, strict=True))
+        return [array for array, _ in jaxprs.interpret(jaxpr, pairs, step, lambda c: (c, False))]
 
     def _equation(self, equation: Any, inputs: list[Any], moving: list[bool]) -> list[Any]:
         op, name = equation.primitive.name, jaxprs.jax_name(equation)
@@ -127,24 +117,24 @@ class Walk:
         return times(a, b) + times(left, jnp.ones_like(b)) + times(jnp.ones_like(a), right)
 
     def _scan(self, equation: Any, inputs: list[Any], moving: list[bool]) -> list[Any]:
-        carried, params = jaxprs.carries(equation), equation.params
-        pairs = zip(inputs[carried], equation.invars[carried], strict=True)
-        first = [jnp.asarray(each, variable.aval.dtype) for each, variable in pairs]
-        moving[carried] = [jnp.issubdtype(each.dtype, jnp.inexact) for each in first]
+        carried = jaxprs.carries(equation)
+        moving[carried] = map(_is_inexact, equation.invars[carried])
 
-        def step(carry: list[Any], sliced: Any) -> tuple[list[Any], Any]:
-            inner = Walk(self._roots, sliced[1])
-            outputs = inner.run(
-                params["jaxpr"], [*inputs[: carried.start], *carry, *sliced[0]], moving
-            )
+        def step(inputs: list[Any], given: Any) -> tuple[list[Any], Any]:
+            inner = Walk(self._roots, given)
+            outputs = inner.run(jaxprs.body(equation), inputs, moving)
             if any(each is None for each in outputs):
                 raise Unknown
-            return outputs[: len(carry)], (outputs[len(carry) :], inner.found)
+            return outputs, inner.found
 
-        sliced = inputs[carried.stop :], None if self._given is None else next(self._given)
-        last, (stacked, found) = lax.scan(step, first, sliced, params["length"], params["reverse"])
+        given = None if self._given is None else next(self._given)
+        outputs, found = jaxprs.rescan(equation, inputs, step, given)
         self.found.append(found)
-        return [*last, *stacked]
+        return outputs
+
+
+def _is_inexact(variable: Any) -> bool:
+    return jnp.issubdtype(variable.aval.dtype, jnp.inexact)
 
 
 def _product(equation: Any, inputs: list[Any], moving: list[bool]) -> tuple[Any, ...] | None:

@@ -120,6 +120,19 @@ def dot_general(tape: Tape, node: Node, a: Any, b: Any) -> Affine:
     return _times(tape, (*where, _widened(matrix[where])), x, places, first, node.shape)
 
 
+@rule("host_product")
+def host_product(tape: Tape, node: Node, x: Affine) -> Affine:
+    """A `LinearOperator` gives up its entries one column at a time."""
+    matrix, parts, count = node.params["matrix"], [], 0
+    for index in range(x.shape[0]):
+        column = matrix.times(np.eye(1, x.shape[0], index)[0])
+        rows = np.flatnonzero(column)
+        parts.append((0 * rows, rows, 0 * rows + index, _widened(column[rows])))
+        tape.afford(count := count + len(rows))
+    weights = tuple(np.concatenate(each) for each in zip(*parts, strict=True))
+    return _times(tape, weights, x, _as_stack(x.positions, (0,), ()), True, node.shape)
+
+
 def _widened(values: np.ndarray) -> np.ndarray:
     return values.astype(complex if values.dtype.kind == "c" else float)
 

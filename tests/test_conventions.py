@@ -1,0 +1,62 @@
+"""JAX's and optax's own conventions, and the memory of evicted programs."""
+
+import gc
+import weakref
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+import cfpjax as cfp
+from cfpjax._src.engine import cache
+
+BALL = cfp.Ball(0, 1)
+
+
+def test_guards_apply_to_the_caller_alone():
+    start = jax.device_put(np.array([3.0, 4.0]))
+    with jax.debug_nans(), jax.transfer_guard("disallow"):
+        found = cfp.solve(BALL, start, history=True, max_steps=9)
+    np.testing.assert_allclose(found.x, [0.6, 0.8])
+
+
+def test_the_default_matmul_precision_reaches_a_cached_function():
+    def g(x, A):
+        return jnp.exp(A @ x) - 1
+
+    def rounded_products():
+        solve = jax.jit(lambda x, A: cfp.solve(g, x, (A,), method=cfp.Relaxed()).x)
+        text = str(solve.trace(np.ones(40), np.ones((40, 40))).jaxpr)
+        return text.count("dot_general") - text.count("precision=(Precision.HIGHEST")
+
+    assert rounded_products() > 0
+    with jax.default_matmul_precision("highest"):
+        assert rounded_products() == 0
+
+
+def test_a_solution_survives_export():
+    point = jnp.array([3.0, 4.0])
+    exported = jax.export.export(jax.jit(lambda x: cfp.project(BALL, x)))(point)
+    found = jax.export.deserialize(exported.serialize()).call(point).check()
+    np.testing.assert_allclose(found.x, [0.6, 0.8])
+
+
+def test_optax_wrappers():
+    optimizer = optax.chain(optax.adam(1.0), cfp.keep_feasible(BALL))
+    state = optax.tree_map_params(optimizer, jnp.ones_like, optimizer.init(jnp.zeros(2)))
+    np.testing.assert_array_equal(state[0][0].mu, 1)
+    slow, params = optax.MultiSteps(optimizer, 2), jnp.zeros(2)
+    state = slow.init(params)
+    for _ in range(2):
+        updates, state = slow.update(jnp.ones(2), state, params)
+    np.testing.assert_allclose(updates, -(0.5**0.5))
+
+
+def test_an_evicted_program_is_freed():
+    cache._programs.clear()
+    cfp.project(lambda x: x - 1, [3.0]).check()
+    programs = [weakref.ref(entry.program) for entry in cache._programs.values()]
+    cache._programs.clear()
+    gc.collect()
+    assert [each() for each in programs] == [None]
