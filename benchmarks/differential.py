@@ -150,6 +150,15 @@ def family(seed, members):
     return counts
 
 
+def is_inside(kinds, x, d, tol):
+    functions = [getattr(each, "affine_function", each) for each in spell(kinds, False, False, d)]
+    values = [jax.tree.leaves(each(np.asarray(x, float))) for each in functions]
+    return all(
+        np.max(np.abs(own) if kind == "equal" else own) <= tol
+        for kind, own in zip(kinds, values, strict=True)
+    )
+
+
 def judge(kinds, point, d, unit, tol, found, slope):
     right, status = reference(kinds, point, d), cfp.Status(int(found.status))
     if status == cfp.Status.INFEASIBLE:
@@ -161,7 +170,12 @@ def judge(kinds, point, d, unit, tol, found, slope):
     if right is None:
         return "wrong verdict" if reference(kinds, point, d, 2 * tol) is None else "borderline"
     if np.abs(found.x - right).max() > 100 * tol:
-        return "wrong point"
+        nearer = np.linalg.norm(found.x - point) < np.linalg.norm(right - point)
+        return (
+            "point, nearer than Clarabel's"
+            if nearer and is_inside(kinds, found.x, d, tol)
+            else "wrong point"
+        )
     if slope is None:
         return "point"
     if np.isnan(slope).any():

@@ -7,7 +7,10 @@ from cfpjax._src.describe import describe
 from cfpjax._src.handover.method import Conic
 from cfpjax._src.keep_feasible import keep_feasible
 from cfpjax._src.methods.auto import Auto
+from cfpjax._src.methods.base import Method, Move
 from cfpjax._src.methods.bundle import Bundle
+from cfpjax._src.methods.classical.arm import ARM
+from cfpjax._src.methods.classical.art3 import ART3Plus
 from cfpjax._src.methods.classical.block_iterative import BlockIterative
 from cfpjax._src.methods.classical.cimmino import Cimmino
 from cfpjax._src.methods.classical.cyclic import Cyclic
@@ -17,7 +20,10 @@ from cfpjax._src.methods.li_gao import LiGao
 from cfpjax._src.methods.relaxed import Relaxed
 from cfpjax._src.methods.working_set import WorkingSet
 from cfpjax._src.nearest.dykstra import Dykstra
+from cfpjax._src.problem.composed import Preimage
 from cfpjax._src.problem.cones import projection_second_order_cone, projection_semidefinite_cone
+from cfpjax._src.problem.dose_volume import projection_dose_volume
+from cfpjax._src.problem.problem import Point
 from cfpjax._src.problem.sets import Ball, Box, Equal, Linear, Projection
 from cfpjax._src.project import project
 from cfpjax._src.solution import Engine, Solution, SolveError, Status
@@ -25,6 +31,8 @@ from cfpjax._src.solve import solve, solve_batch
 from cfpjax._src.superiorize import superiorize
 
 __all__ = [
+    "ARM",
+    "ART3Plus",
     "Auto",
     "Ball",
     "BlockIterative",
@@ -39,6 +47,10 @@ __all__ = [
     "Equal",
     "LiGao",
     "Linear",
+    "Method",
+    "Move",
+    "Point",
+    "Preimage",
     "Projection",
     "Relaxed",
     "Solution",
@@ -49,6 +61,7 @@ __all__ = [
     "describe",
     "keep_feasible",
     "project",
+    "projection_dose_volume",
     "projection_second_order_cone",
     "projection_semidefinite_cone",
     "solve",

@@ -10,7 +10,6 @@ from cfpjax._src.engine.cache import prepare
 from cfpjax._src.engine.options import Options, limits
 from cfpjax._src.engine.program import Program
 from cfpjax._src.methods.auto import Auto
-from cfpjax._src.methods.base import worst_cut
 from cfpjax._src.node import PyTree
 from cfpjax._src.solution import History, Solution
 
@@ -98,7 +97,7 @@ def region(
             ax.contour(*axes, value, [problem.tol], colors="0.45", linewidths=0.8)
     if solution is not None:
         for index, x in enumerate(path[:-1][:_MOST_OUTLINES] if cuts else []):
-            normal, distance = map(np.asarray, worst_cut(problem.evaluate(x), 0 * problem.tol))
+            normal, distance = map(np.asarray, problem.evaluate(x).cut())
             if np.isfinite(normal).all() and normal.any():
                 foot, label = x - distance * normal, None if index else "cuts"
                 along = foot + np.array([-normal[1], normal[0]])

@@ -28,9 +28,11 @@ def test_examples_run_with_jax_defaults(page):
         exec(compile(source, page.name, "exec"), {})
 
 
-@pytest.mark.parametrize("function", [cfp.solve, cfp.project, cfp.keep_feasible, cfp.describe])
+@pytest.mark.parametrize(
+    "function", [name for name in cfp.__all__ if ">>>" in getattr(cfp, name).__doc__]
+)
 def test_docstring_examples(function):
-    (test,) = doctest.DocTestFinder().find(function, globs={})
+    (test,) = doctest.DocTestFinder(recurse=False).find(getattr(cfp, function), globs={})
     failed, attempted = doctest.DocTestRunner().run(test)
     assert (failed, attempted > 0) == (0, True)
 

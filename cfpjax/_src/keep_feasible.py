@@ -10,9 +10,8 @@ from jax import Array, lax
 
 from cfpjax._src.engine.cache import prepare
 from cfpjax._src.engine.entry import entry_point
+from cfpjax._src.engine.job import Inputs, Result, compiled
 from cfpjax._src.engine.options import Options, limits
-from cfpjax._src.engine.pipeline import compiled
-from cfpjax._src.engine.spread import Inputs, Result
 from cfpjax._src.linalg.basics import select
 from cfpjax._src.methods.cuts import Cuts
 from cfpjax._src.methods.rounding import round_inside

@@ -11,16 +11,15 @@ import optax
 from jax import Array, lax
 
 from cfpjax._src.engine.cache import prepare
-from cfpjax._src.engine.detour import Detour, guarded_step
 from cfpjax._src.engine.entry import entry_point
+from cfpjax._src.engine.job import Inputs, compiled
 from cfpjax._src.engine.options import Options, limits
-from cfpjax._src.engine.pipeline import compiled
 from cfpjax._src.engine.program import Program
-from cfpjax._src.engine.spread import Inputs
 from cfpjax._src.linalg.basics import divide, norm
 from cfpjax._src.methods.auto import Auto
 from cfpjax._src.methods.base import Method, scalar
 from cfpjax._src.methods.bundle import Bundle
+from cfpjax._src.methods.guard import Guarded
 from cfpjax._src.node import PyTree, Scalar, check_between, check_count
 from cfpjax._src.problem.modules import freeze, thaw
 from cfpjax._src.problem.sets import wants_args
@@ -105,13 +104,13 @@ def _interleave(
     steering = optimizer
     if isinstance(optimizer, optax.GradientTransformation):  # `MultiSteps` is not one.
         steering = optax.with_extra_args_support(optimizer)
-    zero = jnp.zeros((), start.dtype)
+    guarded, zero = Guarded(method), jnp.zeros((), start.dtype)
 
     def value_fn(tree: PyTree) -> Array:
         return objective.values(layout.ravel(tree))[0]
 
     def one_round(k: Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
-        x, momentum, longest, memory, detour, evaluations = state
+        x, momentum, longest, memory, evaluations = state
         here, tree = objective.evaluate(x), layout.unravel(x)
         grad = layout.unravel(_finite(here.gradient(jnp.ones(1, x.dtype))))
         update, momentum = steering.update(
@@ -124,12 +123,12 @@ def _interleave(
         )
         point = problem.evaluate(x + share * update)
         feasible = point.violation <= problem.tol
-        move, detour, _ = guarded_step(method, problem, point, memory, zero, detour, feasible)
+        move = guarded.step(point._replace(solved=feasible), memory)
         x = jnp.where(feasible, point.x, move.x)
-        return x, momentum, longest, move.memory, detour, evaluations + 1 + move.evaluations
+        return x, momentum, longest, move.memory, evaluations + 1 + move.evaluations
 
     momentum = steering.init(layout.unravel(start))
-    state = start, momentum, zero, method._init(problem, start), Detour.fresh(problem, start)
+    state = start, momentum, zero, guarded.init(problem.evaluate(start))
     x, *_, evaluations = lax.fori_loop(0, rounds, one_round, (*state, jnp.int32(0)))
     # On an empty set the steps can run away, and the final solve is better off at the start.
     violations = [problem.evaluate(each).violation for each in (x, start)]

@@ -94,14 +94,18 @@ def prepare(
         specs = [
             _spec(part) if flag else leaf for (leaf, flag), part in zip(pairs, parts, strict=True)
         ]
-        entry = _trace(setting, jax.tree.unflatten(treedef, specs))
+        stale, entry = entry, _trace(setting, jax.tree.unflatten(treedef, specs))
+        if stale is not None and stale.program is not entry.program:
+            stale.program.release()
         if is_traced(entry.captured):  # A tracer must not outlive its trace in the cache.
             traced = True
         else:
             with _lock:
                 _programs[key] = entry
                 if len(_programs) > _MOST_PROGRAMS:
-                    _programs.popitem(last=False)
+                    evicted = _programs.popitem(last=False)[1].program
+                    if all(each.program is not evicted for each in _programs.values()):
+                        evicted.release()
     inputs[entry.program.count : entry.program.count] = entry.captured
     inputs.append(limits)
     return entry.program, inputs, traced

@@ -8,26 +8,14 @@ import jax
 import numpy as np
 from jax import Array
 
-from cfpjax._src.engine.host import HostJob, on_host
-from cfpjax._src.engine.loop import Team
+from cfpjax._src.batching import Batch, each_on_host, together
+from cfpjax._src.engine.job import Inputs, Job, Result, compiled
 from cfpjax._src.engine.progress import Bar
-from cfpjax._src.engine.spread import Batch, Inputs, Job, Result, alone, together
 from cfpjax._src.node import is_traced
 from cfpjax._src.solution import UNFINISHED, Status
 
 _SETTLED = {Status.FEASIBLE, Status.INFEASIBLE, Status.STOPPED}
 _copy = jax.jit(lambda array: array + 0)
-
-
-def compiled(function: Callable[..., Any], **options: Any) -> Any:
-    """`jax.jit`, traced under the standard promotion rules even if the caller's are strict."""
-
-    @functools.wraps(function)
-    def cfpjax(*args: Any) -> Any:
-        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-            return function(*args)
-
-    return jax.jit(cfpjax, **options)
 
 
 class Pipeline:
@@ -46,7 +34,7 @@ class Pipeline:
 
     def __init__(
         self,
-        jobs: Callable[[Batch | None, bool], Sequence[Job | HostJob]],
+        jobs: Callable[[Batch | None, bool], Sequence[Job]],
         batch: Batch | None = None,
         members: int | None = None,
         progress: bool = False,
@@ -57,14 +45,14 @@ class Pipeline:
         self._vmapped: dict[tuple[Batch, int], Pipeline] = {}
 
     def _stages(self, hosted: bool) -> list[Any]:
-        team, batch = Team(report=self._bar.report if self._bar else None), self._batch
+        rules, batch = [self._bar] if self._bar else [], self._batch
 
-        def stage(job: Job | HostJob) -> Any:
-            if isinstance(job, HostJob):
+        def stage(job: Job) -> Any:
+            if job.on_host:
                 return job
             if batch is None:
-                return compiled(functools.partial(alone, job, team))
-            return compiled(functools.partial(together, job, team, batch))
+                return compiled(functools.partial(job.alone, rules))
+            return compiled(functools.partial(together, job, rules, batch))
 
         return [stage(job) for job in self._jobs(batch, hosted)]
 
@@ -73,7 +61,7 @@ class Pipeline:
         return self._stages(hosted=False)
 
     def __call__(self, inputs: Inputs) -> Result:
-        if not isinstance(self._first, HostJob):
+        if not isinstance(self._first, Job):
             return self._run(self._later, inputs, self._first(inputs, None))
         if isinstance(_copy(inputs[-1]), jax.core.Tracer):  # Concrete, but inside a `jit`.
             return self._run(self._staged, inputs, None)
@@ -84,13 +72,21 @@ class Pipeline:
             codes = None if result is None else _codes(result.solution.status)
             if codes is not None and codes <= _SETTLED:
                 break
-            if not isinstance(stage, HostJob):
+            if not isinstance(stage, Job):
                 result = stage(inputs, result) if codes is None or UNFINISHED in codes else result
             elif result is None or codes is not None:
-                result = on_host(stage, self._batch, inputs, result)
+                result = self._on_host(stage, inputs, result)
         if self._bar is not None:
             self._bar.close(result.solution.status)
         return result
+
+    def _on_host(self, job: Job, inputs: Inputs, previous: Any) -> Result:
+        if not all(getattr(each, "is_fully_addressable", True) for each in inputs):
+            return previous
+        if self._batch is not None:
+            return each_on_host(job, self._batch, inputs, previous)
+        wanted = previous is None or int(previous.solution.status) in job.on_host
+        return job.run(inputs, previous) if wanted else previous
 
     def transformable(self, inputs: Inputs) -> Result:
         """The same call, for traced inputs: under `jax.vmap` it takes the batched path."""

@@ -10,17 +10,19 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import AbstractMesh
 
+from cfpjax._src.batching import Batch
 from cfpjax._src.engine import loop
-from cfpjax._src.engine.host import HostJob
+from cfpjax._src.engine.job import Inputs, Job, Result, Rules
 from cfpjax._src.engine.options import Options, batch_axes
 from cfpjax._src.engine.pipeline import Pipeline
-from cfpjax._src.engine.spread import Batch, Inputs, Job, Result
+from cfpjax._src.engine.rules import Recording, parts
 from cfpjax._src.handover import price
 from cfpjax._src.handover.method import MEMORY_LIMIT, Conic
 from cfpjax._src.handover.plan import Plan
 from cfpjax._src.methods.auto import Auto
 from cfpjax._src.methods.base import Method, Stage
 from cfpjax._src.methods.rounding import in_own_dtypes
+from cfpjax._src.nearest.base import NearestMethod
 from cfpjax._src.node import PyTree
 from cfpjax._src.problem.problem import Problem
 from cfpjax._src.problem.template import Template, is_spec
@@ -56,15 +58,23 @@ class Program:
 
     def build(self) -> None:
         """The rest of the set-up, which a program that only brings new data never needs."""
-        options, members = self.options, self._members
         with self._ambient():
             self.template.inspect()
-        self._check_history(members or 1)
-        extra = len(self.template.captured) + len(jax.tree.leaves(self.method)) + 1
+        self._check_history(self._members or 1)
+        self.stages(self.method)
+
+    @functools.cached_property
+    def pipeline(self) -> Pipeline:
+        options, members = self.options, self._members
+        extra = len(self.template.captured) + sum(map(is_spec, jax.tree.leaves(self.method))) + 1
         batch = Batch((*self._axes, *[None] * extra), options.race, options.mesh)
-        self.pipeline = Pipeline(
-            self.jobs, None if members is None else batch, members, options.progress
-        )
+        return Pipeline(self.jobs, None if members is None else batch, members, options.progress)
+
+    def release(self) -> None:
+        """Drop the compiled code. JAX keeps a trace while its function lives, and ours hold us."""
+        for name in list(vars(self)):
+            if isinstance(getattr(type(self), name, None), functools.cached_property):
+                vars(self).pop(name, None)
 
     def _ambient(self) -> Any:
         """On a mesh, each device runs the functions by itself, whatever mesh surrounds the call."""
@@ -74,11 +84,11 @@ class Program:
         )
 
     def stages(self, method: Any) -> Sequence[Stage]:
-        if method._optimizes:
+        if isinstance(method, NearestMethod):
             raise TypeError(f"{type(method).__name__} is a method for `project`.")
         return method._stages(self.template.shape)
 
-    def jobs(self, batch: Batch | None, hosted: bool) -> Sequence[Job | HostJob]:
+    def jobs(self, batch: Batch | None, hosted: bool) -> Sequence[Job]:
         shape, stages = self.template.shape, self.stages(self.method)
         jobs = [
             Job(functools.partial(self.run, index, None), careful, method._footprint(shape))
@@ -110,7 +120,8 @@ class Program:
         """The problem, the method and `max_steps`."""
         *inputs, limits = inputs
         end = self.count + len(self.template.captured)
-        method = jax.tree.unflatten(jax.tree.structure(self.method), inputs[end:])
+        options = iter(inputs[end:])
+        method = jax.tree.map(lambda leaf: next(options) if is_spec(leaf) else leaf, self.method)
         return self.template.problem(inputs[:end], limits[0]), method, limits[1].astype(jnp.int32)
 
     def run(
@@ -119,30 +130,38 @@ class Program:
         patience: Callable[[Inputs], Array] | None,
         inputs: Inputs,
         previous: Result | None,
-        team: loop.Team,
+        rules: Rules,
+        axis: str | None,
     ) -> Result:
         problem, method, max_steps = self.unpack(inputs)
         stage = self.stages(method)[index]
         if patience is not None:
             stage = stage._replace(patience=patience(inputs))
-        solution, _ = loop.run(stage, problem, self.begin(problem, previous), max_steps, team)
+        solution, _ = run_stage(
+            stage, problem, self.begin(problem, previous), max_steps, rules, axis
+        )
         return Result(self.present(problem, solution))
 
     def begin(self, problem: Problem, previous: Result | None) -> Solution:
         """The flat solution that a stage starts from."""
         unknowns, x, history = self.template.unknowns, problem.start, None
+        zero, count = jnp.zeros((), x.dtype), jnp.int32(0)
+        conflict = jnp.zeros(problem.shape.rows, x.dtype)
         if previous is not None:
             history = previous.solution.history
             if history is not None and history.iterates is not None:
                 history = history._replace(iterates=jax.vmap(unknowns.ravel)(history.iterates))
             x = unknowns.ravel(previous.solution.x)
-            return dataclasses.replace(previous.solution, x=x, history=history)
+            return dataclasses.replace(
+                previous.solution, x=x, history=history, radius=zero, conflict=conflict
+            )
         if self.options.history:
             log = jnp.full(self.options.length, jnp.nan, x.dtype)
             keeps_points = self.options.history == "iterates"
             history = History(log, log, jnp.outer(log, x) if keeps_points else None)
-        zero, count = jnp.zeros((), x.dtype), jnp.int32(0)
-        return Solution(x, jnp.int32(UNFINISHED), zero, count, count, history, zero, None, count)
+        return Solution(
+            x, jnp.int32(UNFINISHED), zero, count, count, history, zero, conflict, count
+        )
 
     def present(self, problem: Problem, solution: Solution) -> Solution:
         """A flat solution in the user's structures and dtypes."""
@@ -164,6 +183,18 @@ class Program:
                 f"The history would take {size / 2**30:.1f} GiB, because it has room for "
                 f"{self.options.length - 1} steps. Set a smaller `max_steps`."
             )
+
+
+def run_stage(
+    stage: Stage,
+    problem: Problem,
+    begun: Solution,
+    max_steps: Array,
+    rules: Rules,
+    axis: str | None,
+) -> tuple[Solution, Any]:
+    method, own = parts(stage, max_steps)
+    return loop.run(method, [*own, *rules, Recording()], problem, begun, axis)
 
 
 def _without(spec: jax.ShapeDtypeStruct, axis: int | None) -> jax.ShapeDtypeStruct:

@@ -6,8 +6,10 @@ from typing import Any
 import jax
 from jax import Array
 
+from cfpjax._src.engine.rules import Rule, Turn, count
 
-class Bar:
+
+class Bar(Rule):
     """Counts the steps of one solve, or the finished members of a batch."""
 
     def __init__(self, members: int | None) -> None:
@@ -19,11 +21,13 @@ class Bar:
         self._bar: Any = None
         self._lock = threading.Lock()
 
-    def report(self, steps: Array, violation: Array, ended: Array) -> None:
+    def judge(self, state: None, turn: Turn) -> tuple[None, Array]:
         if self._members is None:
-            jax.debug.callback(self._show_step, steps, violation)
+            jax.debug.callback(self._show_step, turn.steps, turn.best.violation)
         else:
+            ended = count(turn.running & (turn.status >= 0), turn.axis)
             jax.debug.callback(self._show_members, ended)
+        return None, turn.status
 
     def close(self, status: Array) -> None:
         """Close the bar once `status`, the last thing that a solve computes, is there."""

@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 import jax.numpy as jnp
 import numpy as np
 
-from cfpjax._src.engine.host import HostJob
-from cfpjax._src.engine.spread import Inputs, Job, Result
+from cfpjax._src.engine.job import Inputs, Job, Result
 from cfpjax._src.handover import price
 from cfpjax._src.handover.price import Size
 from cfpjax._src.solution import UNFINISHED, Status
@@ -60,7 +59,7 @@ class Plan:
         steps = jnp.clip(_SHARE * self.size.time(density) / step, _LEAST_PATIENCE, most)
         return jnp.where(self.beats(rival, density), steps, most).astype(jnp.int32)
 
-    def early(self, rival: float) -> list[HostJob]:
+    def early(self, rival: float) -> list[Job]:
         """Take an unfinished solve, if the engine beats what would come next."""
         if not (self._insists or self.beats(rival, 0)):
             return []
@@ -71,9 +70,9 @@ class Plan:
             )
             return self.handover.on_host(inputs, previous, last=False) if wanted else previous
 
-        return [HostJob(run, (UNFINISHED,))]
+        return [Job(run, on_host=(UNFINISHED,))]
 
-    def last_resort(self) -> list[HostJob]:
+    def last_resort(self) -> list[Job]:
         """Take a solve that has failed with no verdict."""
 
         def run(inputs: Inputs, previous: Result | None) -> Result | None:
@@ -86,9 +85,9 @@ class Plan:
                 return previous
             return self.handover.on_host(inputs, previous, last=True)
 
-        return [HostJob(run, _FAILURES)] if self.fits(0) else []
+        return [Job(run, on_host=_FAILURES)] if self.fits(0) else []
 
-    def direct(self, rest: Sequence[Job], hosted: bool) -> list[Job | HostJob]:
+    def direct(self, rest: Sequence[Job], hosted: bool) -> list[Job]:
         """The engine first. Under a trace, the `rest` is emitted only if it may be needed."""
         if hosted:
             return [*self.early(np.inf), *rest, *self.last_resort()]

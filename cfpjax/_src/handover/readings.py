@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cfpjax._src.engine.pipeline import compiled
+from cfpjax._src.engine.job import compiled
 from cfpjax._src.handover.sources import Source, source_of
 from cfpjax._src.problem.template import Template
 from cfpjax._src.reading.affine import Floats

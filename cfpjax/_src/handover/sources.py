@@ -135,4 +135,6 @@ class _Ball(Source):
             sizes=np.array([size + 1]),
             exponents=np.zeros(1),
         )
-        return Reading("convex", model, lambda x: np.linalg.norm(x - center)[None] - radius)
+        return Reading(
+            "convex", model, lambda x: np.atleast_1d(np.linalg.norm(x - center) - radius)
+        )

@@ -9,9 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cfpjax._src.engine.loop import Team
-from cfpjax._src.engine.pipeline import compiled
-from cfpjax._src.engine.spread import Inputs, Job, Result
+from cfpjax._src.engine.job import Inputs, Job, Result, compiled
 from cfpjax._src.handover.answer import Answer
 from cfpjax._src.handover.cuts import CUTS_PER_ROUND, Oracle
 from cfpjax._src.handover.decide import Request, compared, decide
@@ -111,7 +109,7 @@ class Handover:
             assert answer is not None
             return answer._replace(x=self._typed(answer.x)).typed(dtype)
 
-        def run(inputs: Inputs, previous: None, team: Team) -> Result:
+        def run(inputs: Inputs, previous: None, *_: Any) -> Result:
             problem, own = self._program.unpack(inputs)[0], self._program.template.own(inputs)
             blank = Answer.blank(np.zeros(unknowns.size), [b.size for b in problem.blocks]).typed(
                 dtype
@@ -120,7 +118,7 @@ class Handover:
             answer = jax.pure_callback(callback, blank, *operands, vmap_method="sequential")
             return self._conclude(inputs, None, answer, problem.values(answer.x), last)
 
-        return Job(run, careful=True, footprint=2**20)
+        return Job(run)
 
     def _within_memory(self, attempt: Callable[[], Answer]) -> Answer | None:
         try:
@@ -155,7 +153,7 @@ class Handover:
     def _differentiate(self, inputs: Inputs, x: Array, rows: Array) -> Array:
         point = dataclasses.replace(self._program.unpack(inputs)[0], careful=True).evaluate(x)
         gradients = jax.vmap(point.gradient)(jax.nn.one_hot(rows, point.values.size, dtype=x.dtype))
-        return jnp.where(point.broken[rows, None], jnp.nan, gradients)
+        return jnp.where((point.broken | point.problem.nonconvex)[rows, None], jnp.nan, gradients)
 
     def _conclude(
         self, inputs: Inputs, previous: Result | None, answer: Answer, values: Array, last: bool
@@ -167,7 +165,7 @@ class Handover:
         empty = answer.claim == Status.INFEASIBLE
         status, conflict = before.status, jnp.zeros_like(values)
         if previous is not None:
-            conflict = program.template.values.ravel(before.conflict)
+            conflict = program.template.values.ravel(previous.solution.conflict)
         elif last:
             conflict = (~(values < jnp.inf)).astype(values.dtype)
             status = jnp.where(max_steps == 0, Status.MAX_STEPS, Status.STALLED)

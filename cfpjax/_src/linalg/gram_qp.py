@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cfpjax._src.kernel import native_if_small
+from cfpjax._src import native
 from cfpjax._src.linalg.basics import dot, epsilon
 
 
@@ -37,7 +37,7 @@ def solve_few(normals: Array, excess: Array) -> Array:
     return jnp.stack([*weights, jnp.maximum(rest, 0)])
 
 
-@native_if_small
+@native.if_small
 def solve_gram(gram: Array, excess: Array) -> Array:
     """Minimise `w @ gram @ w / 2 - excess @ w` over `w >= 0`, for unit normals.
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from cfpjax._src.linalg.basics import divide, dot, norm
-from cfpjax._src.linalg.row_sums import row_sum
 from cfpjax._src.linalg.sparse import SparseMatrix
+from cfpjax._src.native import row_sum
 
 
 class Operator(ABC):

@@ -1,41 +1,63 @@
 """The protocol between the loop and a method: an initial memory, and one step."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cfpjax._src.linalg.basics import divide, norm
+from cfpjax._src.linalg.basics import epsilon, largest
 from cfpjax._src.node import Node, Scalar
 from cfpjax._src.problem.problem import Point, Problem, Shape
 
 
 class Finding(NamedTuple):
-    """What a method learned from its cuts in one step."""
+    """What a method learned about the problem in one step."""
 
     infeasible: Array
     nonconvex: Array
     radius: Array
     blame: Array
     """A weight for each constraint value."""
+    nonfinite: Array
 
     @classmethod
     def nothing(cls, problem: Problem) -> "Finding":
         no, dtype = jnp.array(False), problem.start.dtype
-        return cls(no, no, jnp.zeros((), dtype), jnp.zeros(problem.shape.rows, dtype))
+        return cls(no, no, jnp.zeros((), dtype), jnp.zeros(problem.shape.rows, dtype), no)
 
 
 class Move(NamedTuple):
+    """What a step returns. Only the first three fields are public.
+
+    Attributes:
+        x: The next point, with the shape and dtype of the last.
+        memory: What the next step gets, with the structure, shapes and dtypes that `init` gave.
+        step_size: What the history records.
+    """
+
     x: Array
-    memory: Any
-    step_size: Scalar
+    memory: Any = None
+    step_size: Scalar = 1.0
     evaluations: Array | int = 0
     """Points at which the step itself evaluated the constraints."""
     stuck: Array | bool = False
     """Whether the method can go no further."""
     busy: Array | bool = False
     """Whether the memory is still changing, so that a standing `x` is no sign of a stall."""
+    counts: Array | bool = True
+    """Whether this was a step, and not an attempt to find a point to take one from."""
     finding: Finding | None = None
+
+
+class Best(NamedTuple):
+    """The point that a solve would return now."""
+
+    x: Array
+    violation: Array
+    merit: Array
+    idle: Array
+    """Steps since then that barely moved `x`, or that were not needed."""
 
 
 class Stage(NamedTuple):
@@ -53,44 +75,94 @@ class Stage(NamedTuple):
 
 
 class Method(Node):
-    """Base of all methods. Numeric options are traced, so new values do not recompile."""
+    """The base class of methods. Write `step`, and `init` if the method remembers anything.
 
-    _optimizes: ClassVar[bool] = False
-    """Whether the method looks for the nearest point, and so belongs to `project`."""
+    A subclass is a frozen dataclass and a pytree, so its annotated fields are its options. They are
+    traced, unless a field has `metadata={"static": True}`. The loop judges success, stops, keeps
+    the best point, records the history and steps around NaN.
+
+    Example:
+        >>> import cfpjax as cfp
+        >>> class Reflect(cfp.Method):
+        ...     def step(self, point, memory):
+        ...         normal, distance = point.cut()
+        ...         return cfp.Move(point.x - 2 * distance * normal)
+        >>> cfp.solve(lambda x: x - 1, [3.0], method=Reflect()).x.tolist()
+        [-1.0]
+    """
+
+    def init(self, point: Point) -> Any:
+        """The memory for the first step: any pytree of arrays."""
+        return None
+
+    def step(self, point: Point, memory: Any) -> Move:
+        """One step from `point`."""
+        raise NotImplementedError(f"{type(self).__name__} needs a `step(self, point, memory)`.")
 
     def _stages(self, shape: Shape) -> tuple[Stage, ...]:
         return Stage(self, careful=False), Stage(self, careful=True)
-
-    def _init(self, problem: Problem, x: Array) -> Any:
-        return None
-
-    def _step(self, problem: Problem, point: Point, memory: Any, margin: Array) -> Move:
-        """One step from `point`, aiming the distance `margin` inside each cut."""
-        raise NotImplementedError
-
-    def _accepts(self, problem: Problem, point: Point, memory: Any) -> Array | bool:
-        """Whether this point is the answer, if it is feasible."""
-        return True
-
-    def _merit(self, problem: Problem, point: Point, memory: Any) -> Array:
-        """What the best point of a failed solve minimises."""
-        return point.violation
 
     def _footprint(self, shape: Shape) -> int:
         """About how many numbers one solve keeps alive."""
         return 4 * (shape.unknowns + shape.rows)
 
+    def _evaluate(self, problem: Problem, x: Array) -> Point:
+        return problem.evaluate(x)
+
+    def _merit(self, point: Point, memory: Any) -> Array:
+        """What the best point of a failed solve minimises."""
+        return point.violation
+
+    def _judge(
+        self, point: Point, memory: Any, best: Best, first: Array
+    ) -> tuple[Array, Array, Array]:
+        """The point's merit, whether it is the best so far, and whether the solve has succeeded.
+
+        A violation within rounding of `tol` might exceed it when the caller recomputes it. So from
+        such a point, unless it is the `first`, we go on until it is clear or gains no more.
+        """
+        violation, tol = point.violation, point.problem.tol
+        merit = jnp.where(violation < jnp.inf, self._merit(point, memory), jnp.inf)
+        improved = (violation <= tol) | (merit < best.merit)
+        improved = jnp.where(best.violation <= tol, violation < best.violation, improved)
+        room = jnp.minimum(tol / 4, 100 * epsilon(tol) * largest(point.x))
+        return merit, improved, violation <= tol - jnp.where(first, 0, room)
+
+    def _will_do(self, problem: Problem, best: Best) -> Array | bool:
+        """Whether the best point is an answer, however the solve ends."""
+        return best.violation <= problem.tol
+
+    def _comes_back(self) -> bool:
+        """Whether it returns to the same place until a cut removes that."""
+        return False
+
+
+def checked_step(method: Method, point: Point, memory: Any) -> Move:
+    """`method.step`, with a clear error if the loop could not carry its result."""
+    move, name = method.step(point, memory), f"`{type(method).__name__}.step`"
+    if not isinstance(move, Move):
+        raise TypeError(f"{name} must return a `cfpjax.Move`, not {type(move).__name__}.")
+    for field, old, new in (
+        ("x", point.x, move.x),
+        ("memory", memory, move.memory),
+        ("step_size", 0.0, move.step_size),
+    ):
+        if not _fits(old, new):
+            wanted, given = (
+                jax.tree.map(lambda a: jax.typeof(a).str_short(), each) for each in (old, new)
+            )
+            raise TypeError(f"{name} returned {given} as its `{field}`, which must be {wanted}.")
+    return move._replace(step_size=scalar(move.step_size, point.x))
+
+
+def _fits(old: Any, new: Any) -> bool:
+    def fits(old: Any, new: Any) -> bool:
+        return old.shape == new.shape and (old.dtype == new.dtype or old.weak_type or new.weak_type)
+
+    (olds, ours), (news, theirs) = jax.tree.flatten(old), jax.tree.flatten(new)
+    return ours == theirs and all(map(fits, map(jax.typeof, olds), map(jax.typeof, news)))
+
 
 def scalar(option: Scalar, like: Array) -> Array:
     """A numeric option in the working dtype."""
     return jnp.asarray(option).astype(like.dtype)
-
-
-def worst_cut(point: Point, margin: Array) -> tuple[Array, Array]:
-    """The unit normal of the cut from the largest value, and the distance to that cut."""
-    if point.values.size == 0:
-        return jnp.zeros_like(point.x), margin
-    row = jnp.argmax(point.values)
-    subgradient = point.gradient((jnp.arange(point.values.size) == row).astype(point.x.dtype))
-    length = norm(subgradient)
-    return divide(subgradient, length), divide(jnp.maximum(point.values[row], 0), length) + margin

@@ -68,9 +68,10 @@ def examine(problem: Problem, evidence: Evidence, weights: Array) -> tuple[Findi
 
     def probe() -> tuple[Finding, Array, Array]:
         above, escape = _probe(problem, evidence, weights)
+        above += weights * evidence.combine(jnp.asarray(problem.nonconvex, weights.dtype))
         convex = ~above.any()
         blame = evidence.blame(jnp.where(convex, weights, above), nothing.blame)
-        finding = Finding(convex, ~convex, jnp.where(convex, radius, 0), blame)
+        finding = Finding(convex, ~convex, jnp.where(convex, radius, 0), blame, nothing.nonfinite)
         return finding, escape, jnp.int32(PROBES)
 
     return lax.cond(certified, probe, lambda: (nothing, evidence.x, jnp.int32(0)))

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cfpjax._src.linalg.basics import dot, epsilon, norm
-from cfpjax._src.methods.base import Method, Move, scalar, worst_cut
+from cfpjax._src.methods.base import Method, Move, scalar
 from cfpjax._src.node import Scalar, check_between
-from cfpjax._src.problem.problem import Point, Problem
+from cfpjax._src.problem.problem import Point
 
 _MOST_TRIALS = 100_000  # Reached only by traced options that are out of range.
 
@@ -41,9 +41,9 @@ class LiGao(Method):
             mu=check_between("mu", self.mu, 0, 1),
         )
 
-    def _step(self, problem: Problem, point: Point, memory: None, margin: Array) -> Move:
+    def step(self, point: Point, memory: None) -> Move:
         gamma, shrink, mu = (scalar(each, point.x) for each in (self.gamma, self.shrink, self.mu))
-        normal, distance = worst_cut(point, margin)
+        normal, distance = point.cut()
 
         def residual(shift: Array) -> Array:
             """`F(x + shift)`. Forming `x + shift` would lose a short step to rounding."""

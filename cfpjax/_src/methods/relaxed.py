@@ -1,10 +1,8 @@
 """Equation (1) of Li and Gao (2008) with one cut: the paper's baseline."""
 
-from jax import Array
-
-from cfpjax._src.methods.base import Method, Move, scalar, worst_cut
+from cfpjax._src.methods.base import Method, Move, scalar
 from cfpjax._src.node import Scalar, check_between
-from cfpjax._src.problem.problem import Point, Problem
+from cfpjax._src.problem.problem import Point
 
 
 class Relaxed(Method):
@@ -21,7 +19,7 @@ class Relaxed(Method):
     def __post_init__(self) -> None:
         self._set(omega=check_between("omega", self.omega, 0, 2))
 
-    def _step(self, problem: Problem, point: Point, memory: None, margin: Array) -> Move:
-        normal, distance = worst_cut(point, margin)
+    def step(self, point: Point, memory: None) -> Move:
+        normal, distance = point.cut()
         omega = scalar(self.omega, point.x)
         return Move(point.x - omega * distance * normal, None, omega)

@@ -20,7 +20,7 @@ from cfpjax._src.methods.cuts import (
     transient_rows,
 )
 from cfpjax._src.node import Scalar, check_between, check_count, static
-from cfpjax._src.problem.problem import Point, Problem, Shape
+from cfpjax._src.problem.problem import Point, Shape
 
 MEMORY_LIMIT = 2**29
 _MOST_FAILURES = 30
@@ -91,11 +91,13 @@ class WorkingSet(Method):
             )
         return (Stage(self, careful=True),)
 
-    def _init(self, problem: Problem, x: Array) -> _Memory:
+    def init(self, point: Point) -> _Memory:
+        x = point.x
         zero = jnp.zeros((), x.dtype)
-        return _Memory(Cuts.blank(self._kept(problem.shape), x), zero, jnp.int32(0))
+        return _Memory(Cuts.blank(self._kept(point.problem.shape), x), zero, jnp.int32(0))
 
-    def _step(self, problem: Problem, point: Point, memory: _Memory, margin: Array) -> Move:
+    def step(self, point: Point, memory: _Memory) -> Move:
+        problem = point.problem
         x, omega, shape = point.x, scalar(self.omega, point.x), problem.shape
         if shape.rows == 0:
             return Move(x, memory, omega, finding=Finding.nothing(problem))
@@ -111,7 +113,9 @@ class WorkingSet(Method):
         cuts = stack(kept, fresh)
         transient = np.concatenate([np.ones(len(kept.rows), bool), transient])
 
-        inset = jnp.minimum(margin, (cuts.upper - cuts.lower) / 2) - memory.level * cuts.scales
+        inset = (
+            jnp.minimum(point.margin, (cuts.upper - cuts.lower) / 2) - memory.level * cuts.scales
+        )
         slack = cuts.noise + jnp.maximum(problem.tol - memory.level, 0) / 16 * cuts.scales
         projected = project_origin(
             Polyhedron(cuts.normals, cuts.lower + inset, cuts.upper - inset, slack)

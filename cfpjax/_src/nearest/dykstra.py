@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cfpjax._src.linalg.basics import divide, largest
-from cfpjax._src.methods.base import Method, Move, Stage
+from cfpjax._src.methods.base import Move, Stage
 from cfpjax._src.methods.classical.parts import exact_norms
+from cfpjax._src.nearest.base import PATIENCE, NearestMethod
 from cfpjax._src.nearest.duals import Duals, accuracy, zero_dual
-from cfpjax._src.nearest.haugazeau import PATIENCE
 from cfpjax._src.problem.blocks import Slabs
 from cfpjax._src.problem.problem import Point, Problem, Shape
 
@@ -22,13 +22,11 @@ class _Memory(NamedTuple):
     """The longest move within the last sweep. The point alone can stand still for a while."""
 
 
-class Dykstra(Method):
+class Dykstra(NearestMethod):
     """A method for `project`: sweep through the sets, giving each its last correction back first.
 
     Every constraint must be linear or have an exact projection. One step is one sweep.
     """
-
-    _optimizes = True
 
     def _stages(self, shape: Shape) -> tuple[Stage, ...]:
         if "curved" in shape.kinds:
@@ -38,16 +36,18 @@ class Dykstra(Method):
             )
         return (Stage(self, careful=True, patience=PATIENCE),)
 
-    def _init(self, problem: Problem, x: Array) -> _Memory:
+    def init(self, point: Point) -> _Memory:
+        problem, x = point.problem, point.x
         duals = tuple(zero_dual(block, x) for block in problem.blocks)
         norms = tuple(exact_norms(block, x) for block in problem.blocks)
         return _Memory(problem.start, duals, norms, jnp.zeros((), x.dtype))
 
-    def _accepts(self, problem: Problem, point: Point, memory: _Memory) -> Array:
-        return (point.x == memory.x).all() & (memory.residual <= accuracy(problem, point.x))
+    def _accepts(self, point: Point, memory: _Memory) -> Array:
+        return (point.x == memory.x).all() & (memory.residual <= accuracy(point.problem, point.x))
 
-    def _step(self, problem: Problem, point: Point, memory: _Memory, margin: Array) -> Move:
-        x, duals, residual = memory.x, [], jnp.zeros_like(margin)
+    def step(self, point: Point, memory: _Memory) -> Move:
+        problem = point.problem
+        x, duals, residual = memory.x, [], jnp.zeros_like(point.margin)
         for block, old, norms in zip(problem.blocks, memory.duals, memory.norms, strict=True):
             if isinstance(block, Slabs) and not block.exact:
                 x, new = _sweep_rows(block, norms, x, old)
@@ -62,9 +62,6 @@ class Dykstra(Method):
 
     def _settled(self, memory: _Memory) -> tuple[Array, Array]:
         return memory.x, memory.residual == 0
-
-    def _warm(self, memory: _Memory) -> None:
-        return None
 
     def _duals(self, problem: Problem, x: Array, memory: _Memory) -> Duals:
         return Duals(memory.duals)

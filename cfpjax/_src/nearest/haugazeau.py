@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from cfpjax._src.linalg.basics import divide, dot, epsilon, norm, select
 from cfpjax._src.linalg.polyhedron import Factors, Polyhedron, project_origin, project_origin_again
-from cfpjax._src.methods.base import Finding, Method, Move, Stage
+from cfpjax._src.methods.base import Finding, Move, Stage
 from cfpjax._src.methods.certificate import review
 from cfpjax._src.methods.cuts import (
     Cuts,
@@ -26,13 +26,13 @@ from cfpjax._src.methods.cuts import (
     transient_rows,
 )
 from cfpjax._src.nearest import ascent
+from cfpjax._src.nearest.base import PATIENCE, NearestMethod
 from cfpjax._src.nearest.duals import Duals, accuracy, has_vector, most_normals
 from cfpjax._src.node import static
 from cfpjax._src.problem.blocks import Block, Projector
 from cfpjax._src.problem.problem import Point, Problem, Shape
 
 DENSE_ENTRIES = 2**22
-PATIENCE = 2000
 _LARGE_POOL = 64
 
 
@@ -79,13 +79,11 @@ class _Memory(NamedTuple):
     """Steps in a row that left an accurate point outside `tol`."""
 
 
-class Haugazeau(Method):
+class Haugazeau(NearestMethod):
     """The default method of `project`."""
 
     warm: Any = None
     polish: bool = static(default=True)
-
-    _optimizes = True
 
     def _stages(self, shape: Shape) -> tuple[Stage, ...]:
         return (Stage(self, careful=True, patience=PATIENCE),)
@@ -95,7 +93,8 @@ class Haugazeau(Method):
             min(shape.rows * shape.unknowns, DENSE_ENTRIES) + 4 * _capacity(shape) * shape.unknowns
         )
 
-    def _init(self, problem: Problem, x: Array) -> _Memory:
+    def init(self, point: Point) -> _Memory:
+        problem, x = point.problem, point.x
         pooled, pushed = _divide(problem)
         capacity, state = _capacity(pooled.shape), ascent.begin(pushed, x)
         kept = Cuts.blank(capacity, x)
@@ -111,7 +110,8 @@ class Haugazeau(Method):
         pool = _Pool(kept, weights, zeros, zeros, Cuts.blank(1, x), factors)
         return _Memory(problem.start, pool, state, jnp.int32(0))
 
-    def _accepts(self, problem: Problem, point: Point, memory: _Memory) -> Array:
+    def _accepts(self, point: Point, memory: _Memory) -> Array:
+        problem = point.problem
         pooled, _ = _divide(problem)
         x, values, pool = point.x, pooled.values(point.x), memory.pool
         close = jnp.maximum(norm(x - memory.x), memory.ascent.residual) <= accuracy(problem, x)
@@ -120,14 +120,17 @@ class Haugazeau(Method):
         invalid = review(pooled, pool.kept.shifted(x).evidence(x), values).nonconvex
         return close & (values <= pool.allowed).all() & ~(invalid & pool.weights.any())
 
-    def _step(self, problem: Problem, point: Point, memory: _Memory, margin: Array) -> Move:
+    def step(self, point: Point, memory: _Memory) -> Move:
+        problem = point.problem
         pooled, pushed = _divide(problem)
         x = problem.start - ascent.push(pushed, memory.ascent.ahead, point.x)
         pool, failed, finding = memory.pool, jnp.array(False), Finding.nothing(problem)
         if pooled.shape.rows:
-            x, pool, failed, seen = _project(pooled, pooled.evaluate(point.x), pool, x, margin)
+            x, pool, failed, seen = _project(
+                pooled, pooled.evaluate(point.x), pool, x, point.margin
+            )
             finding = seen._replace(blame=_embed(problem, seen.blame))
-        misses = jnp.where(self._accepts(problem, point, memory), memory.misses + 1, 0)
+        misses = jnp.where(self._accepts(point, memory), memory.misses + 1, 0)
         memory = _Memory(x, pool, ascent.advance(pushed, memory.ascent, x), misses)
         stuck, busy = (
             failed | (misses > 50 * bool(pushed) + 2),
@@ -136,7 +139,6 @@ class Haugazeau(Method):
         return Move(x, memory, 1.0, stuck=stuck, busy=busy, finding=finding)
 
     def _settled(self, memory: _Memory) -> tuple[Array, Array]:
-        """The last point, and whether it was accurate although outside `tol`."""
         return memory.x, memory.misses > 0
 
     def _warm(self, memory: _Memory) -> Warm:

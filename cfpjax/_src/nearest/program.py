@@ -8,20 +8,19 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cfpjax._src.engine import loop
-from cfpjax._src.engine.host import HostJob
-from cfpjax._src.engine.pipeline import compiled
-from cfpjax._src.engine.program import Program
-from cfpjax._src.engine.spread import Batch, Inputs, Job, Result
+from cfpjax._src.batching import Batch
+from cfpjax._src.engine.job import Inputs, Job, Result, Rules, compiled
+from cfpjax._src.engine.program import Program, run_stage
 from cfpjax._src.handover.method import Conic
 from cfpjax._src.linalg.basics import epsilon, norm, select
 from cfpjax._src.methods.auto import Auto
-from cfpjax._src.methods.base import Finding, Stage
+from cfpjax._src.methods.base import Stage
 from cfpjax._src.methods.bundle.boxed import Boxed
 from cfpjax._src.methods.rounding import round_inside
 from cfpjax._src.nearest import optimality
+from cfpjax._src.nearest.base import PATIENCE, NearestMethod
 from cfpjax._src.nearest.duals import Duals, duals_from_engine
-from cfpjax._src.nearest.haugazeau import PATIENCE, Haugazeau, is_dense, step_time
+from cfpjax._src.nearest.haugazeau import Haugazeau, is_dense, step_time
 from cfpjax._src.nearest.splitting import project_polyhedron
 from cfpjax._src.problem.problem import Problem
 from cfpjax._src.solution import UNFINISHED, Solution, Status
@@ -45,7 +44,7 @@ class NearestProgram(Program):
 
     def stages(self, method: Any) -> Sequence[Stage]:
         method = Haugazeau() if isinstance(method, Auto | Conic) else method
-        if not method._optimizes:
+        if not isinstance(method, NearestMethod):
             raise TypeError(
                 f"{type(method).__name__} finds some feasible point, not the nearest. "
                 "Leave `method` out, or use `Conic()` or `Dykstra()`."
@@ -53,7 +52,7 @@ class NearestProgram(Program):
         shape = self.template.shape
         return *method._stages(shape), *Boxed.if_suited(shape), Auto()._stages(shape)[-1]
 
-    def jobs(self, batch: Batch | None, hosted: bool) -> Sequence[Job | HostJob]:
+    def jobs(self, batch: Batch | None, hosted: bool) -> Sequence[Job]:
         shape, (search, *diagnoses) = self.template.shape, self.stages(self.method)
         size = 4 * (shape.unknowns + shape.rows)
         has_shortcuts = isinstance(self.method, Auto | Haugazeau) and not self.options.history
@@ -80,7 +79,7 @@ class NearestProgram(Program):
             *self.plan.last_resort(),
         ]
 
-    def _with_engine(self, jobs: list[Job], may_lead: bool) -> list[Job | HostJob]:
+    def _with_engine(self, jobs: list[Job], may_lead: bool) -> list[Job]:
         """The engine leads if it beats a few steps, and follows a brief search if it beats many."""
         shape, plan = self.template.shape, self.plan
         step, finite = step_time(shape), shape.curved_rows == 0 and is_dense(shape)
@@ -106,9 +105,11 @@ class NearestProgram(Program):
 
     def _cold(self, method: Any, problem: Problem) -> Any:
         search: Any = self.stages(method)[0].method
-        return search._warm(search._init(problem, problem.start))
+        return search._warm(search.init(problem.evaluate(problem.start)))
 
-    def _closed_form(self, inputs: Inputs, previous: None, team: loop.Team) -> Result:
+    def _closed_form(
+        self, inputs: Inputs, previous: None, rules: Rules, axis: str | None
+    ) -> Result:
         problem, _, _ = self.unpack(inputs)
         (block,), start = problem.blocks, problem.start
         x = block.project(start)
@@ -131,9 +132,9 @@ class NearestProgram(Program):
         )
         return Result(self.present(problem, solution))
 
-    def _split(self, inputs: Inputs, previous: None, team: loop.Team) -> Result:
+    def _split(self, inputs: Inputs, previous: None, rules: Rules, axis: str | None) -> Result:
         problem, method, max_steps = self.unpack(inputs)
-        x, duals, converged, rounds = project_polyhedron(problem, max_steps, team.axis)
+        x, duals, converged, rounds = project_polyhedron(problem, max_steps, axis)
         solution = self._direct(problem, x, problem.evaluate(x).violation, rounds)
         solved = converged & (solution.violation <= problem.tol)
         solution.status = jnp.where(solved, Status.FEASIBLE, solution.status)
@@ -148,11 +149,10 @@ class NearestProgram(Program):
             violation=violation,
             steps=steps.astype(jnp.int32),
             evaluations=jnp.int32(1),
-            conflict=Finding.nothing(problem).blame,
         )
 
     def _search(
-        self, patience: Any, inputs: Inputs, previous: Result | None, team: loop.Team
+        self, patience: Any, inputs: Inputs, previous: Result | None, rules: Rules, axis: str | None
     ) -> Result:
         problem, method, max_steps = self.unpack(inputs)
         stage, budget = self.stages(method)[0], max_steps - max_steps // 10
@@ -162,7 +162,7 @@ class NearestProgram(Program):
         begun = self.begin(problem, None)
         if previous is not None:
             begun = dataclasses.replace(begun, notes=previous.solution.notes)
-        solution, memory = loop.run(stage, problem, begun, budget, team)
+        solution, (memory, _) = run_stage(stage, problem, begun, budget, rules, axis)
         x, violation, status = solution.x, solution.violation, solution.status
         duals = search._duals(problem, x, memory)
         if isinstance(search, Haugazeau) and search.polish and problem.shape.curved_rows:
@@ -185,13 +185,15 @@ class NearestProgram(Program):
             self.present(problem, solution), Extra(duals, search._warm(memory), reached, verdict)
         )
 
-    def _diagnose(self, index: int, inputs: Inputs, previous: Result, team: loop.Team) -> Result:
+    def _diagnose(
+        self, index: int, inputs: Inputs, previous: Result, rules: Rules, axis: str | None
+    ) -> Result:
         """The search gave up. Prove the set empty, or at least end at a feasible point."""
         problem, method, max_steps = self.unpack(inputs)
         extra, begun = previous.extra, self.begin(problem, previous)
         accurate = extra.verdict == Status.FEASIBLE
         begun = dataclasses.replace(begun, x=select(accurate, extra.reached, begun.x))
-        solution, _ = loop.run(self.stages(method)[index], problem, begun, max_steps, team)
+        solution, _ = run_stage(self.stages(method)[index], problem, begun, max_steps, rules, axis)
         scale = jnp.maximum(norm(problem.start), norm(solution.x))
         near = norm(solution.x - extra.reached) <= problem.tol + 1000 * epsilon(scale) * scale
         verdict = jnp.where(accurate & ~near, jnp.int32(Status.STALLED), extra.verdict)

@@ -42,6 +42,8 @@ class Block(ABC):
     """Whether `project` is available."""
     doubtful = False
     """Whether it is convex only on the user's word."""
+    nonconvex = False
+    """Whether it is known not to be."""
 
     @abstractmethod
     def evaluate(self, x: Array) -> tuple[Array, Pullback]: ...
@@ -118,6 +120,7 @@ class Curved(Block):
         self.cost, self.sorts = function.trace.cost, function.trace.sorts
         self.piecewise = function.trace.piecewise or lower is not None
         self.kinked = function.trace.kinked or self.piecewise
+        self.nonconvex = function.trace.nonconvex
 
     def evaluate(self, x: Array) -> tuple[Array, Pullback]:
         level, pullback = self.function.vjp(x)
@@ -195,7 +198,7 @@ class Projector(_Distance):
 
     def __init__(self, origin: Array, function: Function) -> None:
         super().__init__(origin, function.trace.cost)
-        self.function = function
+        self.function, self.nonconvex = function, function.trace.nonconvex
 
     def evaluate(self, x: Array) -> tuple[Array, Pullback]:
         away = x - self.function(lax.stop_gradient(x))

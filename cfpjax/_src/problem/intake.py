@@ -22,7 +22,7 @@ def is_foreign(kind: type) -> bool:
 
 def convert(x0: PyTree, constraints: PyTree, args: PyTree) -> tuple[PyTree, PyTree, PyTree]:
     require_labels_agree(x0, constraints, args)
-    constraints = jax.tree.map(_as_set, constraints, is_leaf=_is_scipy_dict)
+    constraints = jax.tree.map(from_scipy, constraints, is_leaf=_is_scipy_dict)
 
     def plain(tree: PyTree, name: str) -> PyTree:
         return jax.tree.map_with_path(
@@ -48,7 +48,7 @@ def _is_scipy_dict(node: Any) -> bool:
     return isinstance(node, dict) and isinstance(node.get("type"), str)
 
 
-def _as_set(item: Any) -> Any:
+def from_scipy(item: Any) -> Any:
     if _is_scipy_dict(item):
         if item["type"].lower() not in ("eq", "ineq") or not callable(item.get("fun")):
             raise ValueError(

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from cfpjax._src.linalg.basics import divide, norm
 from cfpjax._src.problem.blocks import Block, Pullback
 from cfpjax._src.problem.layout import Layout, join, split
 
@@ -38,13 +39,24 @@ class Shape(NamedTuple):
 
 
 class Point(NamedTuple):
-    """The constraints, evaluated at `x`."""
+    """The constraints at one point, as a method sees them.
+
+    Attributes:
+        x: The unknowns, as one flat real vector.
+        values: All the constraint values, as one flat vector.
+        gradient: Maps a weight for each value to the weighted sum of their subgradients.
+        violation: The largest value, or infinity if a value or `x` is not a number.
+        margin: How far inside a cut to aim, against rounding. It is usually zero.
+
+    The other fields are private.
+    """
 
     x: Array
     values: Array
     gradient: Pullback
     violation: Array
-    """The largest value, or infinity if a value or `x` is not a number."""
+    margin: Array
+    problem: "Problem"
     undefined: Array
     """The values that are NaN or +inf."""
     broken: Array
@@ -52,6 +64,21 @@ class Point(NamedTuple):
 
     There they all read as -inf in `values`, so that a method works on the others.
     """
+    solved: Array | bool = False
+    """Whether the solve ends here, so that no step is needed."""
+
+    def cut(self, index: Array | int | None = None) -> tuple[Array, Array]:
+        """The unit normal of one value's cut, and the distance to it, with the margin.
+
+        By default that is the largest value. `x - distance * normal` projects onto the cut.
+        """
+        if self.values.size == 0:
+            return jnp.zeros_like(self.x), self.margin
+        row = jnp.argmax(self.values) if index is None else index
+        subgradient = self.gradient((jnp.arange(self.values.size) == row).astype(self.x.dtype))
+        length = norm(subgradient)
+        distance = divide(jnp.maximum(self.values[row], 0), length)
+        return divide(subgradient, length), distance + self.margin
 
 
 class Coarse(NamedTuple):
@@ -90,8 +117,15 @@ class Problem:
 
     @property
     def doubtful(self) -> np.ndarray:
-        """The values that might not be convex."""
-        flags = [block.doubtful for block in self.blocks]
+        """The values that are convex only on the user's word."""
+        return self._each([block.doubtful and not block.nonconvex for block in self.blocks])
+
+    @property
+    def nonconvex(self) -> np.ndarray:
+        """The values that are known not to be convex. Their cuts prove nothing."""
+        return self._each([block.nonconvex for block in self.blocks])
+
+    def _each(self, flags: Sequence[bool]) -> np.ndarray:
         return np.repeat(np.array(flags, bool), [block.size for block in self.blocks])
 
     def values(self, x: Array) -> Array:
@@ -120,7 +154,9 @@ class Problem:
             terms = [pull(part) for pull, part in zip(pullbacks, self.split(weights), strict=True)]
             return sum(terms[1:], terms[0]) if terms else jnp.zeros_like(x)
 
-        return Point(x, values, gradient, violation, undefined, broken)
+        return Point(
+            x, values, gradient, violation, jnp.zeros((), x.dtype), self, undefined, broken
+        )
 
     def row_norms(self, x: Array, seed: Array | int = 0) -> Array:
         return self.join([block.row_norms(x, seed) for block in self.blocks])

@@ -1,7 +1,8 @@
 """The public set objects: pytrees of traced data, which mix freely with constraint functions."""
 
 import inspect
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,15 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from cfpjax._src.linalg.basics import norm
 from cfpjax._src.linalg.operators import Dense, Identity, Operator, Sparse
 from cfpjax._src.linalg.sparse import SparseMatrix, from_sparse, is_sparse
 from cfpjax._src.node import Node, PyTree, check_number, hidden, is_traced
 from cfpjax._src.problem import labels
 from cfpjax._src.problem.blocks import Block, Curved, Halfspaces, Projector, Slabs, Sphere
+from cfpjax._src.problem.bounds import check_real, checked_bounds, floats
 from cfpjax._src.problem.callbacks import HostMatrix
 from cfpjax._src.problem.function import AffineFunction, Function
 from cfpjax._src.problem.labels import Axis
-from cfpjax._src.problem.layout import ARRAYS, Layout, lists_to_arrays, parts
+from cfpjax._src.problem.layout import Layout, join, lists_to_arrays, parts
+from cfpjax._src.problem.modules import freeze
 
 
 class Set(Node):
@@ -36,7 +40,14 @@ class Set(Node):
         return function(x, *args) if wants_args(function) else function(x)
 
     def _block(self, unknowns: Layout, function: Any, label: str) -> Block:
-        raise NotImplementedError
+        return self._bounding(function, label)
+
+    def _levels(self, x: PyTree, args: tuple[Any, ...]) -> PyTree:
+        """The set as a function, so that it can be composed with a map. `_bounding` bounds it."""
+        return self._call(x, args)
+
+    def _bounding(self, function: Function, label: str) -> Block:
+        return _bounded(function, None, jnp.zeros((), function.trace.unknowns.dtype))
 
 
 class Inequality(Set):
@@ -49,9 +60,6 @@ class Inequality(Set):
 
     def _call(self, x: PyTree, args: tuple[Any, ...]) -> PyTree:
         return self.function(x, *args)
-
-    def _block(self, unknowns: Layout, function: Function, label: str) -> Block:
-        return _bounded(function, None, jnp.zeros((), unknowns.dtype))
 
 
 class Linear(Set):
@@ -80,9 +88,9 @@ class Linear(Set):
             matrix = matrix if is_sparse(matrix) else _as_array(matrix)
             if matrix.ndim != 2 and (matrix.ndim != 1 or is_sparse(matrix)):
                 raise ValueError(f"Linear's `A` must be a matrix, but has shape {matrix.shape}.")
-            _check_real(matrix, "Linear's `A`")
+            check_real(matrix, "Linear's `A`")
             matrix = from_sparse(matrix) if is_sparse(matrix) else matrix
-        bounds = _bounds(self.lower, self.upper, "Linear", rows)
+        bounds = checked_bounds(self.lower, self.upper, "Linear", rows)
         self._set(A=matrix, **bounds | {"_labels": own[-1:]})
 
     def _function(self) -> Callable[..., PyTree] | None:
@@ -90,23 +98,21 @@ class Linear(Set):
 
     def _block(self, unknowns: Layout, function: Function | None, label: str) -> Block:
         if function is not None:
-            return _bounded(function, *self._flat_bounds(function.trace.outputs, label))
-        _require_real(unknowns, label, "`Equal(lambda z: A @ z - b)`, or a function of `z.real`")
-        dtype, (*rows, columns) = unknowns.dtype, self.A.shape
-        if columns != unknowns.size:
-            raise ValueError(
-                f"{label}: `A` has {columns} columns, but there are {unknowns.size} unknowns."
-            )
-        operator: Operator
-        if isinstance(self.A, SparseMatrix) and not self.A.shape[0]:
-            operator, cost = Dense(jnp.zeros(self.A.shape, dtype)), 0
-        elif isinstance(self.A, SparseMatrix):
-            operator = Sparse(self.A.map(lambda values: values.astype(dtype)))
-            cost = 3 * self.A.by_row.values.size
-        else:
-            operator, cost = Dense(jnp.atleast_2d(self.A).astype(dtype)), self.A.size
-        values = Layout(jax.ShapeDtypeStruct(rows, dtype), dtype)
+            return self._bounding(function, label)
+        operator, dtype = _operator(self.A, unknowns, label), unknowns.dtype
+        values = Layout(jax.ShapeDtypeStruct(self.A.shape[:-1], dtype), dtype)
+        cost = (
+            3 * self.A.by_row.values.size
+            if isinstance(operator, Sparse)
+            else math.prod(operator.shape)
+        )
         return Slabs(operator, *self._flat_bounds(values, label), values.like, cost)
+
+    def _levels(self, x: PyTree, args: tuple[Any, ...]) -> PyTree:
+        return image(self.A, x, args)
+
+    def _bounding(self, function: Function, label: str) -> Block:
+        return _bounded(function, *self._flat_bounds(function.trace.outputs, label))
 
     def _flat_bounds(self, values: Layout, label: str) -> tuple[Array, Array]:
         return (
@@ -126,7 +132,7 @@ class Box(Set):
     upper: Any = np.inf
 
     def __post_init__(self) -> None:
-        self._set(**_bounds(self.lower, self.upper, "Box"))
+        self._set(**checked_bounds(self.lower, self.upper, "Box"))
 
     def _block(self, unknowns: Layout, function: None, label: str) -> Block:
         _require_real(unknowns, label, "a function of `z.real`, `z.imag` or `jnp.abs(z)`")
@@ -134,6 +140,14 @@ class Box(Set):
         upper = unknowns.broadcast(self.upper, f"{label}: `upper`", "`x`")
         like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, unknowns.dtype), unknowns.like)
         return Slabs(Identity(_origin(unknowns)), lower, upper, like, unknowns.size)
+
+    def _levels(self, x: PyTree, args: tuple[Any, ...]) -> PyTree:
+        return freeze(x)
+
+    def _bounding(self, function: Function, label: str) -> Block:
+        values = function.trace.outputs
+        lower = values.broadcast(self.lower, f"{label}: `lower`", "`x`")
+        return _bounded(function, lower, values.broadcast(self.upper, f"{label}: `upper`", "`x`"))
 
 
 class Ball(Set):
@@ -148,8 +162,8 @@ class Ball(Set):
 
     def __post_init__(self) -> None:
         self._set(_labels=labels.axes_of(self.center, "Ball's `center`"))
-        center = _floats(lists_to_arrays(self.center), "Ball's `center`")
-        _check_real(
+        center = floats(lists_to_arrays(self.center), "Ball's `center`")
+        check_real(
             jax.tree.map(lambda leaf: getattr(leaf, "real", leaf), center), "Ball's `center`"
         )
         radius = check_number("radius", self.radius, lambda radius: radius >= 0, "at least 0")
@@ -158,6 +172,11 @@ class Ball(Set):
     def _block(self, unknowns: Layout, function: None, label: str) -> Block:
         center = unknowns.broadcast(self.center, f"{label}: `center`", "`x`")
         return Sphere(_origin(unknowns), center, jnp.asarray(self.radius).astype(unknowns.dtype))
+
+    def _levels(self, x: PyTree, args: tuple[Any, ...]) -> Array:
+        layout, flat = flattened(x)
+        away = flat - layout.broadcast(self.center, "Ball's `center`", "`x`")
+        return jnp.linalg.norm(away) - jnp.asarray(self.radius).astype(flat.dtype)
 
 
 class Equal(Set):
@@ -180,8 +199,8 @@ class Equal(Set):
 
         return jax.tree.map(real, Set._call(self, x, args))
 
-    def _block(self, unknowns: Layout, function: Function, label: str) -> Block:
-        zero = jnp.zeros((), unknowns.dtype)
+    def _bounding(self, function: Function, label: str) -> Block:
+        zero = jnp.zeros((), function.trace.unknowns.dtype)
         return _bounded(function, zero, zero)
 
 
@@ -213,6 +232,64 @@ class Projection(Set):
     def _block(self, unknowns: Layout, function: Function, label: str) -> Block:
         return Projector(_origin(unknowns), function)
 
+    def _levels(self, x: PyTree, args: tuple[Any, ...]) -> Array:
+        layout, flat = flattened(x)
+        return _distance(flat, join(self._call(x, args), layout.dtype))
+
+
+@jax.custom_jvp
+def _distance(point: Array, foot: Array) -> Array:
+    """Its own rule keeps the reader and the search for kinks out of the projector."""
+    return norm(point - foot)
+
+
+_distance.defjvp(lambda primals, tangents: jax.jvp(lambda a, b: norm(a - b), primals, tangents))
+
+
+def is_constraint(node: Any) -> bool:
+    return node is None or isinstance(node, Set) or callable(node)
+
+
+def as_set(item: Any, label: str) -> Set:
+    if isinstance(item, Set):
+        return item
+    if callable(item) and not isinstance(item, type | HostMatrix):
+        return Inequality(item)
+    found = "an array" if hasattr(item, "shape") else repr(item)
+    raise TypeError(
+        f"{label} is {found}. Pass a function `g(x, *args)` itself, a set such as `Box(0, 1)`, "
+        "or a list, tuple or dict of those."
+    )
+
+
+def image(A: Any, x: PyTree, args: tuple[Any, ...]) -> PyTree:
+    """`A @ x`, for anything that `Linear` holds."""
+    if callable(A):
+        return A(x, *args) if wants_args(A) else A(x)
+    layout, flat = flattened(x)
+    return _operator(A, layout, "the matrix")(flat).reshape(A.shape[:-1])
+
+
+def flattened(x: PyTree) -> tuple[Layout, Array]:
+    x = freeze(x)
+    layout = Layout.of_unknowns(
+        jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), x), "x"
+    )
+    return layout, layout.ravel(x)
+
+
+def _operator(A: Any, unknowns: Layout, label: str) -> Operator:
+    _require_real(unknowns, label, "`Equal(lambda z: A @ z - b)`, or a function of `z.real`")
+    if A.shape[-1] != unknowns.size:
+        raise ValueError(
+            f"{label}: `A` has {A.shape[-1]} columns, but there are {unknowns.size} unknowns."
+        )
+    if not isinstance(A, SparseMatrix):
+        return Dense(jnp.atleast_2d(A).astype(unknowns.dtype))
+    if not A.shape[0]:
+        return Dense(jnp.zeros(A.shape, unknowns.dtype))
+    return Sparse(A.map(lambda values: values.astype(unknowns.dtype)))
+
 
 def _require_real(unknowns: Layout, label: str, advice: str) -> None:
     if unknowns.is_complex:
@@ -237,19 +314,7 @@ def _as_array(value: Any) -> Any:
         return value
     if is_traced(value):
         return jnp.asarray(value)
-    return _floats(value if labels.is_labelled(value) else np.asarray(value), "Linear's `A`")
-
-
-def _floats(tree: PyTree, name: str) -> PyTree:
-    """Without labels, and without the host's integers, which JAX could wrap."""
-
-    def convert(leaf: Any) -> Any:
-        leaf = labels.unlabelled(leaf, name) if labels.is_labelled(leaf) else leaf
-        if isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "iu":
-            return np.asarray(leaf, float)
-        return float(leaf) if type(leaf) is int else leaf
-
-    return jax.tree.map(convert, tree)
+    return floats(value if labels.is_labelled(value) else np.asarray(value), "Linear's `A`")
 
 
 def _as_pytree(function: Any, owner: str) -> Callable[..., PyTree]:
@@ -272,74 +337,3 @@ def wants_args(function: Callable[..., PyTree]) -> bool:
     except TypeError:
         return True
     return any(each.kind is each.VAR_POSITIONAL for each in signature.parameters.values())
-
-
-def _check_real(tree: PyTree, name: str) -> None:
-    for leaf in jax.tree.leaves(tree):
-        dtype = leaf.dtype if hasattr(leaf, "dtype") else np.asarray(leaf).dtype
-        if dtype.kind not in "biufV":
-            raise TypeError(f"{name} must hold real numbers, but it holds {dtype}.")
-
-
-def _bounds(
-    lower: PyTree, upper: PyTree, owner: str, axes: Sequence[Axis] = ()
-) -> dict[str, PyTree]:
-    """Normalise two bounds, and check as much of them as is concrete."""
-    if axes:  # Beside the rows of a frame, a frame of one column is a vector.
-        lower, upper = (
-            b.iloc[:, 0] if labels.is_labelled(b) and b.shape[1:] == (1,) else b
-            for b in (lower, upper)
-        )
-    own = labels.axes_of(lower, f"{owner}'s `lower`") + labels.axes_of(upper, f"{owner}'s `upper`")
-    labels.require_aligned([*axes, *own])
-
-    def normalise(bound: PyTree, name: str, absent: float) -> PyTree:
-        def filled(node: Any) -> Any:
-            array = node.to_numpy() if labels.is_labelled(node) else node
-            if not (isinstance(array, np.ndarray) and array.dtype == object):
-                return absent if node is None else node
-            return np.reshape(
-                [absent if each is None else each for each in array.flat], array.shape
-            )
-
-        bound = jax.tree.map(filled, bound, is_leaf=lambda node: node is None)
-        bound = _floats(lists_to_arrays(bound), f"{owner}'s `{name}`")
-        _check_real(bound, f"{owner}'s `{name}`")
-        for leaf in filter(_is_readable, jax.tree.leaves(bound)):
-            if (np.isnan(np.asarray(leaf)) | (np.asarray(leaf) == -absent)).any():
-                raise ValueError(
-                    f"{owner}'s `{name}` holds NaN or {-absent}. For no bound, use {absent}."
-                )
-        return bound
-
-    lower, upper = normalise(lower, "lower", -np.inf), normalise(upper, "upper", np.inf)
-    whole = max(
-        lower, upper, key=lambda tree: (not isinstance(tree, ARRAYS), len(jax.tree.leaves(tree)))
-    )
-    try:
-        lows, highs = (jax.tree.leaves(jax.tree.broadcast(each, whole)) for each in (lower, upper))
-        for low, high in zip(lows, highs, strict=True):
-            np.broadcast_shapes(np.shape(low), np.shape(high))
-    except ValueError:
-        shapes = [jax.tree.map(np.shape, bound) for bound in (lower, upper)]
-        raise ValueError(
-            f"{owner}'s `lower` has shape {shapes[0]}, but `upper` has shape {shapes[1]}."
-        ) from None
-    for pair in zip(lows, highs, strict=True):
-        if all(map(_is_readable, pair)):
-            if {np.shape(each) for each in pair} == {(size := np.size(pair[0]),), (size, 1)}:
-                pair = np.ravel(pair[0]), np.ravel(pair[1])
-            low, high = (each.ravel() for each in np.broadcast_arrays(*map(np.asarray, pair)))
-            for entry in np.flatnonzero(low > high)[:1]:
-                raise ValueError(
-                    f"{owner}'s `lower` is above `upper` at entry {entry}: "
-                    f"{low[entry]} > {high[entry]}. Are the two swapped?"
-                )
-    return {"lower": lower, "upper": upper, "_labels": own}
-
-
-def _is_readable(leaf: Any) -> bool:
-    """Whether the values can be read here, without tracing and without gathering shards."""
-    if isinstance(leaf, jax.core.Tracer):
-        return False
-    return not isinstance(leaf, jax.Array) or leaf.is_fully_replicated

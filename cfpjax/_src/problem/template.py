@@ -13,13 +13,12 @@ from jax import Array
 
 from cfpjax._src.linalg.basics import checksum
 from cfpjax._src.node import Node, PyTree
-from cfpjax._src.problem.callbacks import HostMatrix
 from cfpjax._src.problem.captures import Captures
 from cfpjax._src.problem.function import Function
 from cfpjax._src.problem.layout import Layout
 from cfpjax._src.problem.modules import thaw
 from cfpjax._src.problem.problem import Coarse, Problem
-from cfpjax._src.problem.sets import Inequality, Set
+from cfpjax._src.problem.sets import Set, as_set, is_constraint
 from cfpjax._src.problem.trace import Trace
 
 
@@ -44,9 +43,9 @@ class Template:
         self._leaves, self._treedef = jax.tree.flatten((constraints, args))
         self._data = [leaf for leaf in self._leaves if is_spec(leaf)]
         self._given = [*jax.tree.leaves(x0), *self._data]
-        paths, self._structure = jax.tree.flatten_with_path(constraints, is_leaf=_is_constraint)
+        paths, self._structure = jax.tree.flatten_with_path(constraints, is_leaf=is_constraint)
         self.labels = [label + jax.tree_util.keystr(path) for path, _ in paths]
-        sets = [_as_set(item, label) for (_, item), label in zip(paths, self.labels, strict=True)]
+        sets = [as_set(item, label) for (_, item), label in zip(paths, self.labels, strict=True)]
         captures = Captures(_held((thaw(x0), constraints, args)))
 
         def trace(unknowns: Layout) -> dict[int, Trace]:
@@ -134,8 +133,8 @@ class Template:
         arrays = iter(data)
         leaves = [next(arrays) if is_spec(leaf) else leaf for leaf in self._leaves]
         constraints, args = jax.tree.unflatten(self._treedef, leaves)
-        items = jax.tree.leaves(constraints, is_leaf=_is_constraint)
-        return [_as_set(*pair) for pair in zip(items, self.labels, strict=True)], args
+        items = jax.tree.leaves(constraints, is_leaf=is_constraint)
+        return [as_set(*pair) for pair in zip(items, self.labels, strict=True)], args
 
     def _caller(self, index: int) -> Any:
         def call(x: PyTree, data: Sequence[Array]) -> PyTree:
@@ -170,19 +169,3 @@ def _no_looser(tol: Array, dtype: Any) -> Array:
         return rounded
     shrunk = rounded * (1 - float(jnp.finfo(dtype).eps))
     return jnp.where(rounded.astype(tol.dtype) > tol, shrunk, rounded)
-
-
-def _is_constraint(node: Any) -> bool:
-    return node is None or isinstance(node, Set) or callable(node)
-
-
-def _as_set(item: Any, label: str) -> Set:
-    if isinstance(item, Set):
-        return item
-    if callable(item) and not isinstance(item, type | HostMatrix):
-        return Inequality(item)
-    found = "an array" if is_spec(item) else repr(item)
-    raise TypeError(
-        f"{label} is {found}. Pass a function `g(x, *args)` itself, a set such as `Box(0, 1)`, "
-        "or a list, tuple or dict of those."
-    )

@@ -9,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cfpjax._src import jaxprs, kernel
+from cfpjax._src import jaxprs
+from cfpjax._src.linalg.products import without_small_products
 from cfpjax._src.node import PyTree
 from cfpjax._src.problem import numbers, slopes
 from cfpjax._src.problem.captures import Captures
+from cfpjax._src.problem.dose_volume import NONCONVEX
 from cfpjax._src.problem.layout import ARRAYS, Layout, join
 
 _SORTS = {"eigh", "svd", "sort", "top_k"}
@@ -111,8 +113,13 @@ class Trace:
         return jaxprs.is_affine(self.jaxpr, [k == 0 for k in range(len(self.jaxpr.invars))])
 
     @functools.cached_property
+    def nonconvex(self) -> bool:
+        """Whether it calls a projector onto a set that is not convex."""
+        return any(each.params.get("name") == NONCONVEX for each in jaxprs.equations(self._written))
+
+    @functools.cached_property
     def cost(self) -> int:
-        return jaxprs.cost(kernel.without_small_products(self._written))
+        return jaxprs.cost(without_small_products(self._written))
 
     @functools.cached_property
     def run(self) -> Callable[..., Array]:
@@ -121,7 +128,7 @@ class Trace:
         if (function := slopes.mended(jaxpr)) is not None:
             closed = jax.make_jaxpr(function)(*(v.aval for v in (*jaxpr.constvars, *jaxpr.invars)))
             jaxpr, constants = closed.jaxpr, closed.consts
-        jaxpr, count = kernel.without_small_products(jaxpr), len(jaxpr.constvars)
+        jaxpr, count = without_small_products(jaxpr), len(jaxpr.constvars)
 
         def run(*arrays: Array) -> Array:
             inputs = [*constants, *arrays]

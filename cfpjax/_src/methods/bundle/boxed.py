@@ -34,12 +34,14 @@ class Boxed(Method):
         suits = few and set(shape.kinds) == {"box", "rows"}
         return (Stage(cls(), careful=True, patience=500),) if suits else ()
 
-    def _init(self, problem: Problem, x: Array) -> _Memory:
+    def init(self, point: Point) -> _Memory:
+        problem, x = point.problem, point.x
         zero, scales = jnp.zeros((), x.dtype), problem.split(initial_scales(problem, x))
         scales[problem.shape.kinds.index("box")] *= 0
         return _Memory(problem.join(scales), x, 0 * x, x, zero, zero)
 
-    def _step(self, problem: Problem, point: Point, memory: _Memory, margin: Array) -> Move:
+    def step(self, point: Point, memory: _Memory) -> Move:
+        problem = point.problem
         x, box = point.x, problem.blocks[problem.shape.kinds.index("box")]
         assert isinstance(box, Slabs)
         distances = jnp.maximum(point.values, 0) * memory.scales

@@ -15,7 +15,7 @@ from cfpjax._src.methods.bundle.search import Search, long_step
 from cfpjax._src.methods.bundle.weights import initial_scales, refreshed_scales
 from cfpjax._src.methods.certificate import review
 from cfpjax._src.node import Scalar, check_between, check_count, static
-from cfpjax._src.problem.problem import Point, Problem, Shape
+from cfpjax._src.problem.problem import Point, Shape
 
 
 class _Memory(NamedTuple):
@@ -70,7 +70,8 @@ class Bundle(Method):
         metric = shape.unknowns**2 * affords_matrix(shape)
         return (self._slots(shape, False) + 4) * shape.unknowns + 4 * shape.rows + metric
 
-    def _init(self, problem: Problem, x: Array) -> _Memory:
+    def init(self, point: Point) -> _Memory:
+        problem, x = point.problem, point.x
         shape, careful = problem.shape, problem.careful
         slots = self._slots(shape, careful)
         zeros = jnp.zeros(slots, x.dtype)
@@ -90,7 +91,8 @@ class Bundle(Method):
             age=jnp.int32(0),
         )
 
-    def _step(self, problem: Problem, point: Point, memory: _Memory, margin: Array) -> Move:
+    def step(self, point: Point, memory: _Memory) -> Move:
+        problem = point.problem
         x, cuts, age = point.x, memory.cuts, memory.age
         if memory.x is not None:
             cuts = cuts.moved(memory.x, x - memory.x)
@@ -103,7 +105,7 @@ class Bundle(Method):
         previous = cuts.normals[cuts.slot(age - 1)]
         cuts = cuts.remember(new, cuts.slot(age), memory.multipliers)
         metric, cuts = dilate(metric, cuts, previous, new.normals)
-        multipliers, shift, suspect = project(cuts, cuts.slot(age), margin)
+        multipliers, shift, suspect = project(cuts, cuts.slot(age), point.margin)
         if problem.careful:
             multipliers, shift, finding, escape, probes = lax.cond(
                 suspect,

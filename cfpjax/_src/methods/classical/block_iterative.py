@@ -6,7 +6,7 @@ from jax import Array, lax
 from cfpjax._src.methods.base import Method, Move, scalar
 from cfpjax._src.methods.classical.parts import group_count, stored_norms, visit_group
 from cfpjax._src.node import Scalar, check_between, check_count, static
-from cfpjax._src.problem.problem import Point, Problem
+from cfpjax._src.problem.problem import Point
 
 _Norms = list[Array | None]
 
@@ -26,16 +26,17 @@ class BlockIterative(Method):
         blocks = check_count("blocks", self.blocks, 1)
         self._set(blocks=blocks, omega=check_between("omega", self.omega, 0, 2))
 
-    def _init(self, problem: Problem, x: Array) -> _Norms:
-        return stored_norms(problem)
+    def init(self, point: Point) -> _Norms:
+        return stored_norms(point.problem)
 
-    def _step(self, problem: Problem, point: Point, memory: _Norms, margin: Array) -> Move:
+    def step(self, point: Point, memory: _Norms) -> Move:
+        problem = point.problem
         omega, blocks = scalar(self.omega, point.x), group_count(problem, self.blocks)
 
         def average(block: Array, x: Array) -> Array:
             zero = jnp.zeros_like(x)
             return x + visit_group(
-                problem, memory, block, blocks, zero, omega.__truediv__, margin, x
+                problem, memory, block, blocks, zero, omega.__truediv__, point.margin, x
             )
 
         return Move(lax.fori_loop(0, blocks, average, point.x), memory, omega)

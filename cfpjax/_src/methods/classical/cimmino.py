@@ -68,7 +68,8 @@ class Cimmino(Method):
             )
         return super()._stages(shape)
 
-    def _init(self, problem: Problem, x: Array) -> _Scaling:
+    def init(self, point: Point) -> _Scaling:
+        problem, x = point.problem, point.x
         if self.weighting != "cimmino":
             return _matrix_scaling(problem, self.weighting)
         counts = [set_count(block) for block in problem.blocks]
@@ -89,12 +90,12 @@ class Cimmino(Method):
         norms = jnp.where(point.values > 0, norms, 0)
         return divide(jnp.maximum(point.values, 0), norms), norms
 
-    def _merit(self, problem: Problem, point: Point, memory: _Scaling) -> Array:
-        return dot(memory.weights, self._distances(problem, point, memory)[0] ** 2)
+    def _merit(self, point: Point, memory: _Scaling) -> Array:
+        return dot(memory.weights, self._distances(point.problem, point, memory)[0] ** 2)
 
-    def _step(self, problem: Problem, point: Point, memory: _Scaling, margin: Array) -> Move:
-        distances, norms = self._distances(problem, point, memory)
-        distances += jnp.where(distances > 0, margin, 0)
+    def step(self, point: Point, memory: _Scaling) -> Move:
+        distances, norms = self._distances(point.problem, point, memory)
+        distances += jnp.where(distances > 0, point.margin, 0)
         gradient = point.gradient(memory.weights * divide(distances, norms))
         step_size, direction = scalar(self.omega, point.x), memory.columns * gradient
         if self.extrapolate:

@@ -9,7 +9,7 @@ from jax import Array, lax
 from cfpjax._src.methods.base import Method, Move, scalar
 from cfpjax._src.methods.classical.parts import set_count, stored_norms, visit_block
 from cfpjax._src.node import Scalar, check_between, check_count, is_traced, static
-from cfpjax._src.problem.problem import Point, Problem
+from cfpjax._src.problem.problem import Point
 
 _Memory = tuple[list[Array | None], Array]
 
@@ -33,10 +33,11 @@ class Cyclic(Method):
             seed=self.seed if is_traced(self.seed) else check_count("seed", self.seed, 0),
         )
 
-    def _init(self, problem: Problem, x: Array) -> _Memory:
-        return stored_norms(problem), jnp.int32(0)
+    def init(self, point: Point) -> _Memory:
+        return stored_norms(point.problem), jnp.int32(0)
 
-    def _step(self, problem: Problem, point: Point, memory: _Memory, margin: Array) -> Move:
+    def step(self, point: Point, memory: _Memory) -> Move:
+        problem = point.problem
         (norms, sweeps), x, omega = memory, point.x, scalar(self.omega, point.x)
         count = len(problem.blocks)
 
@@ -48,7 +49,7 @@ class Cyclic(Method):
             block, sets = problem.blocks[index], set_count(problem.blocks[index])
             rows = shuffled(index, sets) if self.random else jnp.arange(sets)
             return visit_block(
-                block, norms[index], (0, sets), x, omega, margin, order=rows.__getitem__
+                block, norms[index], (0, sets), x, omega, point.margin, order=rows.__getitem__
             )
 
         if self.random and count > 1:

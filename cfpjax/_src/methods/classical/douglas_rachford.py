@@ -6,7 +6,7 @@ from jax import Array
 from cfpjax._src.linalg.basics import epsilon, largest
 from cfpjax._src.methods.base import Method, Move, Stage, scalar
 from cfpjax._src.node import Scalar, check_between
-from cfpjax._src.problem.problem import Point, Problem, Shape
+from cfpjax._src.problem.problem import Point, Shape
 
 
 class DouglasRachford(Method):
@@ -33,11 +33,12 @@ class DouglasRachford(Method):
             )
         return super()._stages(shape)
 
-    def _init(self, problem: Problem, x: Array) -> Array:
+    def init(self, point: Point) -> Array:
+        problem, x = point.problem, point.x
         return x if len(problem.blocks) == 2 else jnp.tile(x, (max(len(problem.blocks), 1), 1))
 
-    def _step(self, problem: Problem, point: Point, memory: Array, margin: Array) -> Move:
-        omega, sets, z = scalar(self.omega, point.x), problem.blocks, memory
+    def step(self, point: Point, memory: Array) -> Move:
+        omega, sets, z = scalar(self.omega, point.x), point.problem.blocks, memory
         if not sets:
             return Move(point.x, z, omega)
         if len(sets) == 2:

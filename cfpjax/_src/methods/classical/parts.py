@@ -6,14 +6,16 @@ function, which is stood in for by its cut.
 
 import itertools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from cfpjax._src.linalg.basics import divide, norm
 from cfpjax._src.linalg.operators import Dense, Sparse
+from cfpjax._src.methods.base import Method
 from cfpjax._src.problem.blocks import Block, Slabs
-from cfpjax._src.problem.problem import Problem
+from cfpjax._src.problem.problem import Problem, Shape
 
 
 def set_count(block: Block) -> int:
@@ -100,6 +102,46 @@ def visit_group(
         span = jnp.clip(first - offset, 0, count), jnp.clip(end - offset, 0, count)
         total = visit_block(block, row_norms, span, total, factor, margin, source)
     return total
+
+
+def require_rows(method: Method, shape: Shape) -> None:
+    if shape.curved_rows:
+        raise ValueError(
+            f"{type(method).__name__} needs linear constraints. Use `Cyclic()` for others."
+        )
+
+
+def sweep_rows(
+    block: Any,
+    norms: Array,
+    x: Array,
+    pending: Array,
+    factor: Callable[[Array, Array], Array],
+    margin: Array,
+) -> tuple[Array, Array]:
+    """Take `factor(gap, width)` times the projection onto each pending row of `Slabs`, in turn.
+
+    Also returns which of those rows were violated.
+    """
+    lower, upper = (jnp.broadcast_to(bound, block.size) for bound in (block.lower, block.upper))
+
+    def amount(row: Any, level: Array) -> Array:
+        gap = jnp.clip(level, lower[row], upper[row]) - level
+        length = factor(jnp.abs(gap), upper[row] - lower[row]) * divide(gap, norms[row])
+        return jnp.where(gap == 0, 0, divide(length + jnp.sign(gap) * margin, norms[row]))
+
+    def visit(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        (x, violated), row = state, queue[index]
+        change = amount(row, block.operator.row_value(row, x))
+        return block.operator.add_row(row, change, x), violated.at[row].set(change != 0)
+
+    if block.size == 0:
+        return x, pending
+    if block.exact:  # The rows of a box do not affect each other.
+        change = jnp.where(pending, amount(slice(None), x), 0)
+        return x + change, change != 0
+    (queue,) = jnp.nonzero(pending, size=block.size)
+    return lax.fori_loop(0, pending.sum(), visit, (x, jnp.zeros_like(pending)))
 
 
 def group_count(problem: Problem, wanted: int) -> int:

@@ -6,7 +6,7 @@ from jax import Array, lax
 from cfpjax._src.methods.base import Method, Move, scalar
 from cfpjax._src.methods.classical.parts import group_count, stored_norms, visit_group
 from cfpjax._src.node import Scalar, check_between, check_count, static
-from cfpjax._src.problem.problem import Point, Problem
+from cfpjax._src.problem.problem import Point
 
 _Norms = list[Array | None]
 
@@ -26,15 +26,16 @@ class StringAveraging(Method):
         strings = check_count("strings", self.strings, 1)
         self._set(strings=strings, omega=check_between("omega", self.omega, 0, 2))
 
-    def _init(self, problem: Problem, x: Array) -> _Norms:
-        return stored_norms(problem)
+    def init(self, point: Point) -> _Norms:
+        return stored_norms(point.problem)
 
-    def _step(self, problem: Problem, point: Point, memory: _Norms, margin: Array) -> Move:
+    def step(self, point: Point, memory: _Norms) -> Move:
+        problem = point.problem
         x, omega = point.x, scalar(self.omega, point.x)
         strings = group_count(problem, self.strings)
 
         def add(string: Array, total: Array) -> Array:
-            end = visit_group(problem, memory, string, strings, x, lambda _: omega, margin)
+            end = visit_group(problem, memory, string, strings, x, lambda _: omega, point.margin)
             return total + (end - x)
 
         return Move(x + lax.fori_loop(0, strings, add, jnp.zeros_like(x)) / strings, memory, omega)

@@ -8,7 +8,7 @@ import sys
 
 def test_four_devices(pytestconfig):
     # A process fixes its devices at start-up, and the other tests need the one-device path.
-    command = [sys.executable, "-m", "pytest", "-q", "-n0", "tests/on_four_devices.py"]
+    command = [sys.executable, "-m", "pytest", "-q", "-n0", "tests/batching/on_four_devices.py"]
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}
     assert subprocess.run(command, env=environment, cwd=pytestconfig.rootpath).returncode == 0
 
@@ -24,7 +24,7 @@ jax.distributed.initialize(
 )
 import cfpjax as cfp
 from tests.helpers import halfspaces, paper
-from tests.on_four_devices import NamedSharding, P, tall_problem
+from tests.batching.on_four_devices import NamedSharding, P, tall_problem
 
 mesh = jax.make_mesh((4,), ("all",))
 starts = np.random.default_rng(0).uniform(-100, 100, (40, 4))

@@ -10,7 +10,7 @@ them, because XLA may hand those to a library, so small ones are written out as 
 """
 
 import functools
-import math
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -26,7 +26,9 @@ LIBRARY_SIZE = 4096
 """From this many entries XLA hands a reduction to a library, which native code cannot call."""
 LARGEST_FOOTPRINT = 8000
 """A solve that keeps more numbers alive is not worth tracing to see whether it is small."""
-_LARGEST_PRODUCT = 1000
+LOOP = "cfpjax_loop"
+"""Names a loop in a jaxpr that ignores the passes after it has ended, and so needs no mask."""
+_WANTED = os.environ.get("CFPJAX_NATIVE") != "0"
 _TESTED = (0, 10) <= tuple(map(int, jaxlib.__version__.split(".")[:2])) <= (0, 12)
 _DTYPES = frozenset({"bool", "float32", "float64", "int32", "int64", "uint32"})
 _SUPPORTED = frozenset(
@@ -44,7 +46,11 @@ _SUPPORTED = frozenset(
 def is_available() -> bool:
     """Whether the attribute is safe here. A partitioned function would hold collectives."""
     mesh = jax.sharding.get_abstract_mesh()
-    return _TESTED and (jax.device_count() == 1 or (not mesh.empty and mesh.are_all_axes_manual))
+    return (
+        _WANTED
+        and _TESTED
+        and (jax.device_count() == 1 or (not mesh.empty and mesh.are_all_axes_manual))
+    )
 
 
 def is_small(jaxpr: Any) -> bool:
@@ -105,7 +111,7 @@ def on_cpu(native: Callable[..., Any], otherwise: Callable[..., Any]) -> Callabl
     return call
 
 
-def native_if_small(function: Callable[..., Any]) -> Callable[..., Any]:
+def if_small(function: Callable[..., Any]) -> Callable[..., Any]:
     """The same function, as one native call on a CPU where that is possible."""
     jitted = jax.jit(function)
 
@@ -114,32 +120,3 @@ def native_if_small(function: Callable[..., Any]) -> Callable[..., Any]:
         return (on_cpu(mark(jitted), otherwise=jitted) if small else jitted)(*args)
 
     return run
-
-
-def is_small_product(a: tuple[int, ...], b: tuple[int, ...], dimensions: Any) -> bool:
-    (_, contracted), (_, batch) = dimensions
-    free = (size for axis, size in enumerate(b) if axis not in (*contracted, *batch))
-    return math.prod(a) * math.prod(free) <= _LARGEST_PRODUCT
-
-
-def summed_product(a: Array, b: Array, dimensions: Any, dtype: Any) -> Array:
-    """`lax.dot_general` as a broadcast product and a sum."""
-    (a_sum, b_sum), (a_batch, b_batch) = dimensions
-    a_free = [axis for axis in range(a.ndim) if axis not in (*a_sum, *a_batch)]
-    b_free = [axis for axis in range(b.ndim) if axis not in (*b_sum, *b_batch)]
-    first, middle = len(a_batch), len(a_batch) + len(a_free)
-    last = middle + len(b_free)
-    a = jnp.expand_dims(a.transpose((*a_batch, *a_free, *a_sum)), range(middle, last))
-    b = jnp.expand_dims(b.transpose((*b_batch, *b_free, *b_sum)), range(first, middle))
-    return jnp.sum(a.astype(dtype) * b.astype(dtype), tuple(range(last, a.ndim)), dtype)
-
-
-def without_small_products(jaxpr: Any) -> Any:
-    """Rewrite the small matrix products of a user's jaxpr as sums."""
-
-    def replace(a: Any, b: Any, dimensions: Any, dtype: Any) -> Callable[..., Array] | None:
-        if dtype.kind != "f" or not is_small_product(a.shape, b.shape, dimensions):
-            return None
-        return functools.partial(summed_product, dimensions=dimensions, dtype=dtype)
-
-    return jaxprs.replace_products(jaxpr, replace)

@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cfpjax._src import jaxprs, kernel
+from cfpjax._src import jaxprs
 from cfpjax._src.linalg.basics import dot
+from cfpjax._src.native import kernel
 
 _WORD = 32
 _LEAST_ENTRIES = 2**16

@@ -32,11 +32,11 @@ def cuts_at(x0, args, point):
     def step(state, _):
         x, memory = state
         here = problem.evaluate(x)
-        move = method._step(problem, here, memory, 0 * x[0])
+        move = method.step(here, memory)
         held, rows = move.memory.cuts, cut_all(problem, here).shifted(point - x)
         return (move.x, move.memory), (held.excess + held.normals @ (point - x), -rows.upper)
 
-    return jax.lax.scan(step, (x0, method._init(problem, x0)), length=6)[1]
+    return jax.lax.scan(step, (x0, method.init(problem.evaluate(x0))), length=6)[1]
 
 
 @given(seeds)

@@ -4,15 +4,18 @@ Each round interprets the whole solve, but lets its loop run for only a few pass
 enters that loop with its initial state, and any other with the state that the last round left.
 """
 
+import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from cfpjax._src import jaxprs
-from cfpjax._src.engine.lanes import Lanes, is_solver_loop
+from cfpjax._src.native import kernel
+from cfpjax._src.native.lanes import Lanes, is_solver_loop
 
 _WIDTH = 64  # LLVM unrolls a shorter loop over the lanes, and then does not vectorise it.
 _USUAL_STEPS = 10
@@ -50,7 +53,20 @@ class _Resuming(Lanes):
         return self.carry
 
 
-def map_in_lanes(closed: Any, shared: Sequence[Array], mapped: Sequence[Array]) -> list[Array]:
+def map_if_small(
+    single: Any, shared: Sequence[Array], mapped: Sequence[Array]
+) -> Callable[..., Any] | None:
+    """For a CPU, the jitted `single(shared, own)` over all of `mapped`, as one native call."""
+    traced = single.trace(shared, [jax.ShapeDtypeStruct(a.shape[1:], a.dtype) for a in mapped])
+
+    def native(shared: Sequence[Array], mapped: Sequence[Array]) -> Any:
+        outputs = kernel.mark(functools.partial(_map_in_lanes, traced.jaxpr))(shared, mapped)
+        return jax.tree.unflatten(jax.tree.structure(traced.out_info), outputs)
+
+    return native if kernel.is_small(traced.jaxpr) else None
+
+
+def _map_in_lanes(closed: Any, shared: Sequence[Array], mapped: Sequence[Array]) -> list[Array]:
     """Run the closed jaxpr of one solve along the leading axis of `mapped`."""
     count = len(mapped[0])
     if count <= _WIDTH:

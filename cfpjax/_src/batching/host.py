@@ -1,35 +1,18 @@
-"""A stage that runs in Python between compiled ones, for one solve or for members of a batch."""
-
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+"""Runs a job in Python, for those members of a batch that need it."""
 
 import jax
 import numpy as np
 
-from cfpjax._src.engine.spread import Batch, Inputs, Result
+from cfpjax._src.batching.spread import Batch
+from cfpjax._src.engine.job import Inputs, Job, Result
 from cfpjax._src.solution import UNFINISHED, Status
 
 
-class HostJob(NamedTuple):
-    run: Callable[[Inputs, Result | None], Result | None]
-    """From one solve's inputs and its result so far, if any. It may return that unchanged."""
-    takes: Sequence[int]
-    """The statuses that it can improve on."""
-
-
-def on_host(
-    job: HostJob, batch: Batch | None, inputs: Inputs, previous: Result | None
-) -> Result | None:
-    if not all(getattr(each, "is_fully_addressable", True) for each in inputs):
-        return previous
-    if batch is None:
-        wanted = previous is None or int(previous.solution.status) in job.takes
-        return job.run(inputs, previous) if wanted else previous
-    assert previous is not None
+def each_on_host(job: Job, batch: Batch, inputs: Inputs, previous: Result) -> Result:
     if not previous.solution.status.is_fully_addressable:
         return previous
     status = np.asarray(previous.solution.status)
-    members = np.flatnonzero(np.isin(status, job.takes))
+    members = np.flatnonzero(np.isin(status, job.on_host))
     if not len(members) or (batch.race and (status == Status.FEASIBLE).any()):
         return previous
     inputs = [

@@ -134,10 +134,8 @@ def deep_in_a_long_list():
 
 
 def environment():
-    os.environ["CFPJAX_TEST_TOP"] = "3"
-    return lambda x: x - float(os.getenv("CFPJAX_TEST_TOP")), lambda: os.environ.update(
-        CFPJAX_TEST_TOP="1"
-    )
+    os.environ["TEST_TOP"] = "3"
+    return lambda x: x - float(os.getenv("TEST_TOP")), lambda: os.environ.update(TEST_TOP="1")
 
 
 def function_in_a_set():

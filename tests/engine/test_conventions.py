@@ -53,10 +53,11 @@ def test_optax_wrappers():
     np.testing.assert_allclose(updates, -(0.5**0.5))
 
 
-def test_an_evicted_program_is_freed():
+def test_an_evicted_program_is_freed(monkeypatch):
+    monkeypatch.setattr(cache, "_MOST_PROGRAMS", 1)
     cache._programs.clear()
-    cfp.project(lambda x: x - 1, [3.0]).check()
+    cfp.solve(lambda x: x**2 - 1, [3.0]).check()
     programs = [weakref.ref(entry.program) for entry in cache._programs.values()]
-    cache._programs.clear()
+    cfp.solve(BALL, [3.0]).check()
     gc.collect()
     assert [each() for each in programs] == [None]

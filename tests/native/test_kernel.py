@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 
 import cfpjax as cfp
-from cfpjax._src import kernel
-from cfpjax._src.linalg.row_sums import row_sum, with_row_sums
+from cfpjax._src.native import kernel, row_sum, with_row_sums
 
 WEIGHTS = np.random.default_rng(1).normal(size=(30, 10))
 STACK = WEIGHTS[:3].reshape(3, 2, 5)
@@ -45,7 +44,7 @@ def test_native_and_portable_paths_take_the_same_steps(name, monkeypatch):
     monkeypatch.setattr(kernel, "is_small", lambda j: verdicts.append(is_small(j)) or verdicts[-1])
     native = cfp.solve_batch(SMALL[name], starts, (4,), max_steps=3)
     single = cfp.solve(SMALL[name], starts[0], (4,), max_steps=3)
-    assert verdicts == [kernel._TESTED] * 2
+    assert verdicts == [kernel.is_available()] * 2
     monkeypatch.setattr(kernel, "_TESTED", False)
     portable = cfp.solve_batch(lambda x, k: SMALL[name](x, k), starts, (4,), max_steps=3)
     np.testing.assert_allclose(native.x, portable.x, atol=1e-6)
@@ -96,7 +95,7 @@ def test_a_sum_of_few_rows_is_the_product(share, dtype):
     def through_a_function(y):
         return with_row_sums(jax.vjp(lambda x: matrix @ x - 1, matrix[0])[1], y)
 
-    assert ("while" in str(jax.make_jaxpr(through_a_function)(weights[0]))) == kernel._TESTED
+    assert ("while" in str(jax.make_jaxpr(through_a_function)(weights[0]))) == kernel.is_available()
     for product in (jax.jit(lambda y: row_sum(y, matrix)), jax.jit(through_a_function)):
         np.testing.assert_allclose([product(y) for y in weights], wanted, atol=tol)
         np.testing.assert_allclose(jax.vmap(product)(weights), wanted, atol=tol)

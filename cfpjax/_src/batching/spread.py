@@ -1,9 +1,8 @@
 """Ways to run one stage over a batch: as native loops, in step, or member by member."""
 
 import dataclasses
-import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,29 +10,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from cfpjax._src import kernel
-from cfpjax._src.engine.loop import Team
-from cfpjax._src.engine.refill import map_in_lanes
-from cfpjax._src.solution import UNFINISHED, Solution, Status
+from cfpjax._src import native
+from cfpjax._src.engine.job import Inputs, Job, Result, Rules
+from cfpjax._src.engine.rules import Race
+from cfpjax._src.solution import UNFINISHED, Status
 
-Inputs = Sequence[Any]
-"""Arrays, of JAX or of NumPy."""
 _AXIS = "cfpjax_members"
 _CACHE_FLOATS = 2**17
-
-
-class Result(NamedTuple):
-    solution: Solution
-    extra: Any = None
-    """What an entry point needs beyond the solution, such as multipliers."""
-
-
-class Job(NamedTuple):
-    """One stage of one solve: `run(inputs, previous result or None, team)`."""
-
-    run: Callable[[Inputs, Any, Team], Result]
-    careful: bool
-    footprint: int
 
 
 class Batch(NamedTuple):
@@ -43,32 +26,27 @@ class Batch(NamedTuple):
     mesh: Mesh | None = None
 
 
-def alone(job: Job, team: Team, inputs: Inputs, previous: Result | None) -> Result:
-    """One solve. A later stage runs only if the last one left it unfinished."""
-    if previous is not None:
-        unfinished = previous.solution.status == UNFINISHED
-        return lax.cond(unfinished, lambda: job.run(inputs, previous, team), lambda: previous)
-    if job.footprint > kernel.LARGEST_FOOTPRINT or team.report is not None:
-        return job.run(inputs, None, team)
-    return kernel.native_if_small(lambda inputs: job.run(inputs, None, team))(inputs)
-
-
-def together(job: Job, team: Team, batch: Batch, inputs: Inputs, previous: Result | None) -> Result:
+def together(
+    job: Job, rules: Rules, batch: Batch, inputs: Inputs, previous: Result | None
+) -> Result:
     pairs = list(zip(inputs, batch.axes, strict=True))
     mapped = [jnp.moveaxis(each, axis, 0) for each, axis in pairs if axis is not None]
     shared = [each for each, axis in pairs if axis is None]
 
-    def member(team: Team, shared: Inputs, own: Inputs, previous: Result | None) -> Result:
-        sources = iter(shared), iter(own)
-        return job.run([next(sources[axis is not None]) for axis in batch.axes], previous, team)
+    def member(
+        shared: Inputs, own: Inputs, previous: Result | None = None, axis: str | None = None
+    ) -> Result:
+        sources, race = (iter(shared), iter(own)), [Race()] * (batch.race and axis is not None)
+        inputs = [next(sources[each is not None]) for each in batch.axes]
+        return job.run(inputs, previous, [*race, *rules], axis)
 
     def local(shared: Inputs, mapped: Inputs, previous: Result | None) -> Result:
         if previous is not None:
-            return _resume(member, team, batch.race, shared, mapped, previous)
-        return _start(member, job, team, batch.race, shared, mapped)
+            return _resume(member, batch.race, shared, mapped, previous)
+        return _start(member, job, batch.race, shared, mapped)
 
     if len(mapped[0]) == 0:
-        return previous or jax.vmap(lambda own: member(Team(), shared, own, None))(mapped)
+        return previous or jax.vmap(lambda own: member(shared, own))(mapped)
     if batch.mesh is None:
         result = local(shared, mapped, previous)
     else:
@@ -77,13 +55,12 @@ def together(job: Job, team: Team, batch: Batch, inputs: Inputs, previous: Resul
 
 
 def _start(
-    member: Callable[..., Result], job: Job, team: Team, race: bool, shared: Inputs, mapped: Inputs
+    member: Callable[..., Result], job: Job, race: bool, shared: Inputs, mapped: Inputs
 ) -> Result:
     count = len(mapped[0])
 
     def in_step(size: int, shared: Inputs, mapped: Inputs) -> Result:
-        ours = team._replace(axis=_AXIS, race=race)
-        group = jax.vmap(lambda own: member(ours, shared, own, None), axis_name=_AXIS)
+        group = jax.vmap(lambda own: member(shared, own, None, _AXIS), axis_name=_AXIS)
         if size >= count:
             return group(mapped)
         groups = -(-count // size)
@@ -91,14 +68,10 @@ def _start(
 
     if race:
         return in_step(count, shared, mapped)
-    single = jax.jit(lambda shared, own: member(team, shared, own, None))
+    single = jax.jit(member)
 
     def one_by_one(shared: Inputs, mapped: Inputs) -> Result:
         return lax.map(lambda own: single(shared, own), mapped)
-
-    def native(shared: Inputs, mapped: Inputs) -> Result:
-        outputs = kernel.mark(functools.partial(map_in_lanes, traced.jaxpr))(shared, mapped)
-        return jax.tree.unflatten(jax.tree.structure(traced.out_info), outputs)
 
     def cached(shared: Inputs, mapped: Inputs) -> Result:
         # A group waits only for its own slowest member, and its state stays in the cache.
@@ -107,17 +80,14 @@ def _start(
     def wide(shared: Inputs, mapped: Inputs) -> Result:
         return in_step(max(2**27 // job.footprint, 1), shared, mapped)
 
-    on_cpu = one_by_one if job.careful else cached
-    if not job.careful and job.footprint <= kernel.LARGEST_FOOTPRINT:
-        one = [jax.ShapeDtypeStruct(each.shape[1:], each.dtype) for each in mapped]
-        traced = single.trace(shared, one)
-        on_cpu = native if kernel.is_small(traced.jaxpr) else on_cpu
+    on_cpu: Callable[..., Result] = one_by_one if job.careful else cached
+    if not job.careful and job.footprint <= native.LARGEST_FOOTPRINT:
+        on_cpu = native.map_if_small(single, shared, mapped) or on_cpu
     return lax.platform_dependent(shared, mapped, cpu=on_cpu, default=wide)
 
 
 def _resume(
     member: Callable[..., Result],
-    team: Team,
     race: bool,
     shared: Inputs,
     mapped: Inputs,
@@ -137,7 +107,7 @@ def _resume(
             position, _, results = state
             index = queue[position]
             own, last = jax.tree.map(lambda each: each[index], (mapped, previous))
-            result = member(team, shared, own, last)
+            result = member(shared, own, last)
             results = jax.tree.map(lambda all_, one: all_.at[index].set(one), results, result)
             return position + 1, result.solution.success, results
 

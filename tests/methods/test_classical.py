@@ -41,10 +41,18 @@ def extrapolated(x):
     return x + OMEGA * (SHARES @ (shifts(x) ** 2).sum(1)) / (mean @ mean) * mean
 
 
+def arm(x):
+    for a, low, high in zip(A, LOWER, UPPER, strict=True):
+        d, half = a @ x - (low + high) / 2, (high - low) / 2
+        x = x - (abs(d) > half) * OMEGA / 2 * (d**2 - half**2) / d * a / (a @ a)
+    return x
+
+
 BANDS = A, LOWER, UPPER
 BLOCK_WEIGHTS = [np.isin(np.arange(14), group) / len(group) for group in GROUPS]
 CASES = {
     "Kaczmarz": (cfp.Cyclic(OMEGA), sweep, feasibility.SequentialAMSHyperslab(*BANDS, OMEGA)),
+    "ARM": (cfp.ARM(OMEGA), arm, feasibility.SequentialARM(*BANDS, OMEGA)),
     "Cimmino": (
         cfp.Cimmino(WEIGHTS, OMEGA),
         lambda x: x + OMEGA * SHARES @ shifts(x),
@@ -159,3 +167,22 @@ def test_cimmino_approaches_weighted_least_squares_on_inconsistent_data():
     np.testing.assert_allclose(
         solution.x, np.linalg.lstsq(A * scale[:, None], b * scale)[0], atol=1e-6
     )
+
+
+def test_art3_follows_suppy_and_a_transcription_and_ends_exactly():
+    lower, upper = LEVEL - 0.2, LEVEL + 0.3
+    rows = [cfp.Linear(A[:5], lower[:5], upper[:5]), cfp.Linear(CSR[5:], lower[5:], upper[5:])]
+    found = cfp.solve(
+        rows, X0, method=cfp.ART3Plus(), tol=0, max_steps=200, history="iterates"
+    ).check()
+    assert ((lower <= A @ found.x) & (A @ found.x <= upper)).all()
+    peer, x, pending = feasibility.SequentialART3plus(A, lower, upper), X0, []
+    for ours in found.history.iterates[1 : found.steps + 1]:
+        peer.cs, rows, pending = pending or range(14), pending or range(14), []
+        np.testing.assert_allclose(ours, peer.project(x.copy()), atol=1e-9)
+        for row in rows:
+            level = A[row] @ x
+            if gap := np.clip(level, lower[row], upper[row]) - level:
+                shift = 2 * gap if abs(gap) <= 0.25 else LEVEL[row] + 0.05 - level
+                x, pending = x + shift * A[row] / SQUARES[row], [*pending, row]
+        np.testing.assert_allclose(ours, x, atol=1e-9)

@@ -11,13 +11,14 @@ If the violation is higher there, convexity makes the cut remove that place. If 
 new best point, and the next attempt gets closer.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from cfpjax._src.linalg.basics import epsilon, largest, noise, rounding
-from cfpjax._src.methods.base import Finding, Method, Move, scalar
+from cfpjax._src.methods.base import Best, Finding, Method, Move, checked_step, scalar
 from cfpjax._src.problem.problem import Point, Problem
 
 _MOST_ATTEMPTS = 64
@@ -48,29 +49,73 @@ class Detour(NamedTuple):
     def anchored(self) -> Array:
         return self.violation < jnp.inf
 
-    @property
-    def exhausted(self) -> Array:
-        return self.attempts > _MOST_ATTEMPTS
+
+class _Memory(NamedTuple):
+    inner: Any
+    detour: Detour
 
 
-def guarded_step(
-    method: Method,
-    problem: Problem,
-    point: Point,
-    memory: Any,
-    margin: Array,
-    detour: Detour,
-    solved: Array,
-) -> tuple[Move, Detour, Array]:
-    """The method's step, or an attempt at a better point to take it from, and which it was."""
+class Guarded(Method):
+    """Any method, taking its steps only from points that are sound."""
+
+    method: Method
+
+    def init(self, point: Point) -> _Memory:
+        return _Memory(self.method.init(point), Detour.fresh(point.problem, point.x))
+
+    def step(self, point: Point, memory: _Memory) -> Move:
+        """The method's step, or an attempt at a better point to take it from."""
+        problem, patient = point.problem, self.method._comes_back()
+        detour, usable, in_vain = _review(
+            memory.detour, point, patient and "curved" in problem.shape.kinds
+        )
+
+        def uniform(move: Move) -> Move:
+            return move._replace(
+                step_size=scalar(move.step_size, point.x),
+                evaluations=jnp.int32(move.evaluations),
+                stuck=jnp.asarray(move.stuck),
+                busy=jnp.asarray(move.busy),
+                counts=usable,
+                finding=move.finding or Finding.nothing(problem),
+            )
+
+        def attempt() -> Move:
+            y = jnp.where(in_vain, detour.target, _attempt(detour, point, patient))
+            lost = Finding.nothing(problem)._replace(
+                nonfinite=detour.attempts > _MOST_ATTEMPTS, blame=detour.broken
+            )
+            return uniform(Move(y, memory.inner, jnp.nan, finding=lost))
+
+        def step() -> Move:
+            return uniform(checked_step(self.method, point, memory.inner))
+
+        move = lax.cond(usable & jnp.logical_not(point.solved), step, attempt)
+        return move._replace(memory=_Memory(move.memory, detour))
+
+    def _evaluate(self, problem: Problem, x: Array) -> Point:
+        return dataclasses.replace(problem, careful=True).evaluate(x)
+
+    def _judge(
+        self, point: Point, memory: _Memory, best: Best, first: Array
+    ) -> tuple[Array, Array, Array]:
+        return self.method._judge(point, memory.inner, best, first)
+
+    def _will_do(self, problem: Problem, best: Best) -> Array | bool:
+        return self.method._will_do(problem, best)
+
+
+def _review(detour: Detour, point: Point, keeps_best: bool) -> tuple[Detour, Array, Array]:
+    """The detour after this point, whether to step from it, and whether scouting was in vain."""
+    tol = point.problem.tol
     x, first = point.x, detour.attempts == 0
     finite = jnp.isfinite(x).all()
     # A retreat that ends back at the anchor has found nothing.
     sound = finite & ~point.broken.any() & (first | ~detour.anchored | (x != detour.anchor).any())
-    usable = sound | (finite & first & ~detour.scouting & (point.values > problem.tol).any())
+    usable = sound | (finite & first & ~detour.scouting & (point.values > tol).any())
     anchors = sound
-    if method._optimizes and "curved" in problem.shape.kinds:
-        anchors &= point.violation <= jnp.maximum(detour.violation, problem.tol)
+    if keeps_best:
+        anchors &= point.violation <= jnp.maximum(detour.violation, tol)
         usable &= anchors | ~_is_cornered(detour, x)
     in_vain = detour.scouting & ~sound & (detour.attempts == _MOST_ATTEMPTS)
     culprits = jnp.where(point.undefined.any(), point.undefined, point.broken)
@@ -82,34 +127,19 @@ def guarded_step(
         attempts=jnp.where(usable | in_vain, 0, detour.attempts + 1),
         broken=jnp.where(first & finite, culprits, detour.broken),
     )
+    return detour, usable, in_vain
 
-    def uniform(move: Move) -> Move:
-        return move._replace(
-            step_size=scalar(move.step_size, x),
-            evaluations=jnp.int32(move.evaluations),
-            stuck=jnp.asarray(move.stuck),
-            busy=jnp.asarray(move.busy),
-            finding=move.finding or Finding.nothing(problem),
-        )
 
-    def step() -> Move:
-        return uniform(method._step(problem, point, memory, margin))
-
-    def attempt() -> Move:
-        parts = [block.evaluate(x) for block in problem.blocks]
-        slopes = sum((pull(jnp.zeros_like(values)) for values, pull in parts), 0 * x)
-        blamed = ~jnp.isfinite(slopes)
-        back = (x + detour.anchor) / 2 if method._optimizes else _retreat(detour, x, blamed)
-        rise = sum((pull((values == jnp.inf).astype(x.dtype)) for values, pull in parts), 0 * x)
-        overflows = (problem.join([values for values, _ in parts]) == jnp.inf).any()
-        escapes = overflows & ~detour.scouting & (detour.attempts > _NUDGES)
-        near = jnp.where(
-            escapes, _escape(detour, x, rise), _nudge(detour, blamed, method._optimizes)
-        )
-        y = jnp.where(detour.anchored, back, near)
-        return uniform(Move(jnp.where(in_vain, detour.target, y), memory, jnp.nan))
-
-    return lax.cond(usable & ~solved, step, attempt), detour, usable
+def _attempt(detour: Detour, point: Point, patient: bool) -> Array:
+    x, problem = point.x, point.problem
+    parts = [block.evaluate(x) for block in problem.blocks]
+    blamed = ~jnp.isfinite(sum((pull(jnp.zeros_like(values)) for values, pull in parts), 0 * x))
+    back = (x + detour.anchor) / 2 if patient else _retreat(detour, x, blamed)
+    rise = sum((pull((values == jnp.inf).astype(x.dtype)) for values, pull in parts), 0 * x)
+    overflows = (problem.join([values for values, _ in parts]) == jnp.inf).any()
+    escapes = overflows & ~detour.scouting & (detour.attempts > _NUDGES)
+    near = jnp.where(escapes, _escape(detour, x, rise), _nudge(detour, blamed, patient))
+    return jnp.where(detour.anchored, back, near)
 
 
 def _is_cornered(detour: Detour, x: Array) -> Array:

@@ -15,8 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
-from cfpjax._src import kernel
-from cfpjax._src.engine import loop
+from cfpjax._src.native import kernel
 
 _LONG_REDUCTION = 12
 # Reductions that XLA does not recognise, and so leaves to no library. They too keep a NaN.
@@ -31,7 +30,9 @@ _ELEMENTWISE = frozenset(
 
 
 def is_solver_loop(equation: Any) -> bool:
-    return equation.primitive.name == "while" and str(equation.source_info.name_stack) == loop.SCOPE
+    return (
+        equation.primitive.name == "while" and str(equation.source_info.name_stack) == kernel.LOOP
+    )
 
 
 class Lanes:
