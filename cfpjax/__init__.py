@@ -6,6 +6,7 @@ from types import ModuleType
 from cfpjax._src.describe import describe
 from cfpjax._src.handover.method import Conic
 from cfpjax._src.keep_feasible import keep_feasible
+from cfpjax._src.loosen import loosen
 from cfpjax._src.methods.auto import Auto
 from cfpjax._src.methods.base import Method, Move
 from cfpjax._src.methods.bundle import Bundle
@@ -19,6 +20,7 @@ from cfpjax._src.methods.classical.string_averaging import StringAveraging
 from cfpjax._src.methods.li_gao import LiGao
 from cfpjax._src.methods.relaxed import Relaxed
 from cfpjax._src.methods.working_set import WorkingSet
+from cfpjax._src.minimize import minimize
 from cfpjax._src.nearest.dykstra import Dykstra
 from cfpjax._src.problem.composed import Preimage
 from cfpjax._src.problem.cones import projection_second_order_cone, projection_semidefinite_cone
@@ -26,6 +28,7 @@ from cfpjax._src.problem.dose_volume import projection_dose_volume
 from cfpjax._src.problem.problem import Point
 from cfpjax._src.problem.sets import Ball, Box, Equal, Linear, Projection
 from cfpjax._src.project import project
+from cfpjax._src.sample import sample
 from cfpjax._src.solution import Engine, Solution, SolveError, Status
 from cfpjax._src.solve import solve, solve_batch
 from cfpjax._src.superiorize import superiorize
@@ -60,10 +63,13 @@ __all__ = [
     "WorkingSet",
     "describe",
     "keep_feasible",
+    "loosen",
+    "minimize",
     "project",
     "projection_dose_volume",
     "projection_second_order_cone",
     "projection_semidefinite_cone",
+    "sample",
     "solve",
     "solve_batch",
     "superiorize",

@@ -9,6 +9,7 @@ import numpy as np
 from cfpjax._src.engine.cache import prepare
 from cfpjax._src.engine.options import Options, limits
 from cfpjax._src.engine.program import Program
+from cfpjax._src.messages import largest_entries
 from cfpjax._src.methods.auto import Auto
 from cfpjax._src.node import PyTree
 from cfpjax._src.solution import History, Solution
@@ -20,7 +21,7 @@ try:
 except ImportError:
     raise ImportError("`cfpjax.plot` needs matplotlib: `pip install matplotlib`.") from None
 
-__all__ = ["convergence", "region"]
+__all__ = ["bars", "convergence", "region"]
 
 _PIXELS = 400
 _MOST_OUTLINES = 24
@@ -106,6 +107,34 @@ def region(
         ax.plot(*np.asarray(problem.start), "*", color="C3", markersize=13, label="result")
         ax.legend()
     ax.set(xlim=window[0], ylim=window[1], xlabel="$x_1$", ylabel="$x_2$")
+    return ax
+
+
+def bars(found: Solution | PyTree, *, most: int = 20, ax: Axes | None = None) -> Axes:
+    """Draw the largest entries of a conflict or a slack as labelled bars.
+
+    Args:
+        found: A solution, whose slack or else conflict is drawn, or either of those itself.
+        most: How many bars to draw at most.
+        ax: Where to draw. By default, in a new figure.
+    """
+    label = "size"
+    if isinstance(found, Solution):
+        if np.ndim(found.status):
+            raise ValueError("`bars` draws one solve. Take one member of the batch.")
+        loosened = found.slack is not None and found.success
+        found, label = (
+            (found.slack, "slack") if loosened else (found.conflict, "weight in the conflict")
+        )
+    named, more = largest_entries(found, most, root="")
+    names = [name.replace("['", " ").replace("']", "").strip() or "constraint" for name, _ in named]
+    ax = ax or plt.subplots(figsize=(6, 1.2 + 0.28 * len(named)), layout="constrained")[1]
+    drawn = ax.barh(range(len(named)), [size for _, size in named], color="C3")
+    ax.bar_label(drawn, fmt="%.3g", padding=3)
+    ax.set_yticks(range(len(named)), names)
+    ax.set_xlabel(label + (f" ({more} smaller ones are left out)" if more else ""))
+    ax.invert_yaxis()
+    ax.margins(x=0.15)
     return ax
 
 

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
-from jax.experimental.multihost_utils import process_allgather
 
 from cfpjax._src.node import PyTree, is_traced
 
@@ -30,6 +29,8 @@ class Status(enum.IntEnum):
     """A constraint was seen not to be convex, and no feasible point was found."""
     STOPPED = 6
     """Another start won under `stop="first"`."""
+    UNBOUNDED = 7
+    """`x` is feasible, and the objective, or the set to be sampled, has no bound along a ray."""
 
 
 class Engine(enum.IntEnum):
@@ -49,6 +50,10 @@ class Note(enum.IntEnum):
     """The problem was handed over."""
     CONCAVE = 8
     """The constraints in `conflict` read as concave."""
+    OBJECTIVE = 16
+    """The objective is to blame."""
+    NO_WALK = 32
+    """`sample` found a point, but could not start from it."""
 
 
 UNFINISHED = -1
@@ -103,6 +108,17 @@ class Solution:
     notes: Any = 0
     """What `engine` and `message` are made from. Its format is private."""
 
+    value: Any = None
+    """From `minimize`, the objective at `x`."""
+    gap: Any = None
+    """From `minimize`, by how much `value` may miss the least one. Infinite without a bound."""
+    multipliers: PyTree = None
+    """From `minimize`, how fast the least value falls as each constraint value is loosened."""
+    slack: PyTree = None
+    """From `loosen`, the slack that it also returns."""
+    effective_size: Any = None
+    """From `sample`, how many independent draws the worst coordinate's are worth."""
+
     @property
     def engine(self) -> Array:
         """An `Engine`, as an integer array."""
@@ -115,16 +131,18 @@ class Solution:
     @property
     def message(self) -> str:
         """What happened and what to try. Not available under `jit` or `vmap`."""
+        from cfpjax._src.messages import explain
+
         self._require_concrete("message")
         status = np.asarray(self.status)
         if status.ndim == 0:
-            return _describe(self)
+            return explain(self)
         codes, counts = np.unique(status, return_counts=True)
         tally = ", ".join(f"{n} {Status(code).name}" for code, n in zip(codes, counts, strict=True))
         summary = f"Of {status.size} members: {tally or 'none'}."
         for index in map(tuple, np.argwhere(~np.isin(status, _FINE))[:1]):
             member = jax.tree.map(functools.partial(_take, index), self)
-            summary += f" Member {', '.join(map(str, index))}: {_describe(member)}"
+            summary += f" Member {', '.join(map(str, index))}: {explain(member)}"
         return summary
 
     def check(self) -> "Solution":
@@ -175,88 +193,8 @@ jax.export.register_pytree_node_serialization(
     deserialize_auxdata=lambda _: (),
 )
 
-_BY = {
-    Engine.LOOP: "",
-    Engine.HIGHS: ", the last by HiGHS",
-    Engine.CLARABEL: ", the last by Clarabel",
-}
-_UNTRIED = (
-    " No conic engine ran: under `jit` the default never calls one. `method=cfpjax.Conic()` does, "
-    "and decides the problems that `cfpjax.describe` shows as read."
-)
 _FINE = (Status.FEASIBLE, Status.STOPPED)
 
 
 def _take(index: tuple[int, ...], leaf: Array) -> np.ndarray:
     return np.asarray(leaf)[index]
-
-
-def _blamed(conflict: PyTree, most: int = 8) -> str:
-    """The constraint values of positive weight, heaviest first, by their keys and positions."""
-    named, count = [], 0
-    for path, leaf in jax.tree.leaves_with_path(conflict):
-        remote = isinstance(leaf, Array) and not (
-            leaf.is_fully_addressable or leaf.is_fully_replicated
-        )
-        weights = np.asarray(process_allgather(leaf, tiled=True) if remote else leaf)
-        count += int((weights > 0).sum())
-        for flat in np.argsort(-weights, axis=None, kind="stable")[:most]:
-            index = [int(each) for each in np.unravel_index(flat, weights.shape)]
-            if weights.flat[flat] > 0:
-                name = f"constraints{jax.tree_util.keystr(path)}{index if index else ''}"
-                named.append((weights.flat[flat], name))
-    names = [name for _, name in sorted(named, key=lambda pair: -pair[0])[:most]]
-    return ", ".join(names) + (f" and {count - most} more" if count > most else "")
-
-
-def _describe(solution: Solution) -> str:
-    steps, violation = int(solution.steps), float(solution.violation)
-    after = f"after {steps} step{'s' * (steps != 1)}"
-    best = f"The best point found has violation {violation:.3g}."
-    notes, engine = int(solution.notes), Engine(int(solution.engine))
-    after += _BY[engine]
-    untried = "" if notes & Note.TRIED else _UNTRIED
-    match Status(int(solution.status)):
-        case Status.FEASIBLE:
-            return f"Feasible {after}: the largest constraint value is {violation:.3g}."
-        case Status.INFEASIBLE:
-            return (
-                f"Infeasible: no feasible point lies within {float(solution.radius):.3g} of the "
-                f"start. In conflict: {_blamed(solution.conflict)}. Loosen or remove one of "
-                f"them; `conflict` has their weights. {best}"
-            )
-        case Status.MAX_STEPS:
-            return (
-                f"Out of steps {after}. {best} Raise `max_steps` or `tol`, or start again from "
-                f"`x`. The set may also be empty.{untried}"
-            )
-        case Status.STALLED:
-            advice = "Raise `tol`, or rescale the constraints. The set may also be empty."
-            if 0 < violation < np.inf:
-                advice = f"`tol={2 * violation:.0e}` would work. {advice}"
-            if any(leaf.dtype.itemsize < 8 for leaf in jax.tree.leaves(solution.x)):
-                advice += (
-                    ' For float64, call `jax.config.update("jax_enable_x64", True)` at start-up '
-                    "and pass a float64 start."
-                )
-            return (
-                f"Stalled {after}: the precision allows no more progress. {best} {advice}{untried}"
-            )
-        case Status.NONFINITE:
-            return (
-                f"NaN or infinity {after}, in the value or derivative of "
-                f"{_blamed(solution.conflict) or 'the start'}. Check the start and the data. Start "
-                f"inside the function's domain, or add the domain as another constraint.{untried}"
-            )
-        case Status.NONCONVEX if notes & Note.CONCAVE:
-            return (
-                f"Not convex: {_blamed(solution.conflict)} reads as concave, so its sign is likely "
-                f"flipped. Every value must be convex, and <= 0 where it holds. {best}"
-            )
-        case Status.NONCONVEX:
-            return (
-                f"Not convex: {_blamed(solution.conflict)} fell below a tangent of its own. Check "
-                f"the sign: every value must be convex, and <= 0 where it holds. {best}"
-            )
-        case Status.STOPPED:
-            return f"Stopped {after}, because another start succeeded first. {best}"

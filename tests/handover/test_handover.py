@@ -196,6 +196,7 @@ def test_ctrl_c_ends_an_engine(entry, monkeypatch):
 
     monkeypatch.setattr(engine, "interruptible", pressed_at_once)
     A = rng.normal(size=(1200, 400))
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
     with pytest.raises(KeyboardInterrupt):
         finished.append(entry(cfp.Linear(A, upper=A[:, 0] + 0.01), np.ones(400), method=CONIC))
     assert not finished

@@ -13,6 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from cfpjax._src import native
 from cfpjax._src.engine.job import Inputs, Job, Result, Rules
 from cfpjax._src.engine.rules import Race
+from cfpjax._src.linalg.basics import select
 from cfpjax._src.solution import UNFINISHED, Status
 
 _AXIS = "cfpjax_members"
@@ -41,6 +42,8 @@ def together(
         return job.run(inputs, previous, [*race, *rules], axis)
 
     def local(shared: Inputs, mapped: Inputs, previous: Result | None) -> Result:
+        if previous is not None and job.spread == "groups":
+            return _resume_in_step(member, job, shared, mapped, previous)
         if previous is not None:
             return _resume(member, batch.race, shared, mapped, previous)
         return _start(member, job, batch.race, shared, mapped)
@@ -80,10 +83,30 @@ def _start(
     def wide(shared: Inputs, mapped: Inputs) -> Result:
         return in_step(max(2**27 // job.footprint, 1), shared, mapped)
 
-    on_cpu: Callable[..., Result] = one_by_one if job.careful else cached
-    if not job.careful and job.footprint <= native.LARGEST_FOOTPRINT:
+    on_cpu: Callable[..., Result] = one_by_one if job.spread == "turns" else cached
+    if job.spread == "lanes" and job.footprint <= native.LARGEST_FOOTPRINT:
         on_cpu = native.map_if_small(single, shared, mapped) or on_cpu
     return lax.platform_dependent(shared, mapped, cpu=on_cpu, default=wide)
+
+
+def _resume_in_step(
+    member: Callable[..., Result], job: Job, shared: Inputs, mapped: Inputs, previous: Result
+) -> Result:
+    """For a job that costs the finished members almost nothing."""
+    leaves, structure = jax.tree.flatten(previous)
+
+    def resumed(shared: Inputs, own: Inputs, _: None = None, axis: str | None = None) -> Result:
+        last = jax.tree.unflatten(structure, own[len(mapped) :])
+        return select(
+            last.solution.status == UNFINISHED, member(shared, own[: len(mapped)], last, axis), last
+        )
+
+    unfinished = (previous.solution.status == UNFINISHED).any()
+    return lax.cond(
+        unfinished,
+        lambda: _start(resumed, job, False, shared, [*mapped, *leaves]),
+        lambda: previous,
+    )
 
 
 def _resume(

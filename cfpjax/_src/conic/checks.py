@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cfpjax._src.conic.objective import Objective
 from cfpjax._src.conic.outcome import Outcome
 from cfpjax._src.reading.affine import Floats, Ints
 from cfpjax._src.reading.model import Cone, Model
@@ -115,6 +116,22 @@ def certify(model: Model, ray: Outcome, start: Floats, tol: float) -> Certificat
     if left.any() or not (gap > 0 and reach > _FAR * distance):
         return None
     return Certificate(rows, cones, float(reach - distance))
+
+
+def doubt(model: Model, outcome: Outcome, objective: Objective, tol: float) -> float:
+    """By how much the multipliers allow a lower cost. Infinite unless they balance its slope."""
+    multipliers, point = valid_multipliers(model, outcome), outcome.point
+    if multipliers is None or point is None:
+        return np.inf
+    (rows, cones), bend = multipliers, objective.square @ point
+    pulls = model.rows.T @ rows, -model.cones.T @ cones, bend, objective.cost
+    residual = np.sum(pulls, axis=0)
+    slack = rows @ (_sides(model, rows) - model.rows @ point) + cones @ (
+        model.cones @ point + model.offset
+    )
+    if np.abs(residual).max() > tol * max(np.abs(pulls).max(), 1):
+        return np.inf
+    return float(objective.scale * (abs(slack) + abs(residual @ point)))
 
 
 def optimality_error(model: Model, outcome: Outcome, target: Floats) -> float:

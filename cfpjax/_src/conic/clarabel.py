@@ -69,7 +69,9 @@ class _Setup:
         count = 0 if task.target is None else len(task.target)
         square = sp.eye_array(count, format="csc")
         square.resize(model.width, model.width)
-        cost = np.zeros(model.width) if task.cost is None else task.cost
+        cost = np.zeros(model.width)
+        if task.cost is not None:
+            cost, square = task.cost.cost, sp.triu(task.cost.square, format="csc")
         self.solver = clarabel.DefaultSolver(
             square, cost, form.matrix, right, form.cones(), settings
         )
@@ -115,6 +117,8 @@ def _settings(task: Task) -> Any:
     }
     if task.target is not None:  # A gap of z leaves an error of up to sqrt(2 z) in the point.
         options |= {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
+    if task.cost is not None:
+        options |= {"tol_gap_abs": 1e-8 / max(task.cost.scale, 1)}
     for name, value in (options | _EFFORTS[task.effort]).items():
         setattr(settings, name, value)
     return settings
@@ -151,4 +155,7 @@ def solve(task: Task) -> Outcome:
     duals, count = np.array(found.z), len(form.rows)
     rows = np.bincount(form.rows, duals[:count] * form.signs, len(model.lower))
     empty = "PrimalInfeasible" in str(found.status) or setup.solver.get_info().ktratio > _RAY
-    return Outcome(None if empty else origin + found.x, rows, duals[count:])
+    point = origin + found.x
+    if empty or "DualInfeasible" in str(found.status):
+        return Outcome(None, rows, duals[count:], point if task.cost is not None else None)
+    return Outcome(point, rows, duals[count:])

@@ -40,7 +40,7 @@ def solve(task: Task) -> Outcome:
     highs.passModel(
         *(model.width, rows.shape[0], rows.nnz),
         *(int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize), 0.0),
-        np.zeros(model.width) if task.cost is None else task.cost,
+        np.zeros(model.width) if task.cost is None else task.cost.cost,
         *(low, high, model.lower[general], model.upper[general]),
         *(rows.indptr, rows.indices, rows.data, np.zeros(model.width, np.int32)),
     )
@@ -58,6 +58,8 @@ def solve(task: Task) -> Outcome:
                 np.abs(rest) < _NOISE * (abs(rows).T @ np.abs(ray) + weights.max(initial=0) / 100)
             ] = 0
             return Outcome(None, with_bounds(ray, rest), none)
+        if "Unbounded" in str(highs.getModelStatus()):
+            return Outcome(ray=np.asarray(highs.getPrimalRay()[2]))
     if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
         return Outcome()
     found = highs.getSolution()

@@ -6,6 +6,7 @@ import threading
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+from cfpjax._src.conic.objective import Objective
 from cfpjax._src.reading.affine import Floats
 from cfpjax._src.reading.model import Model
 
@@ -16,7 +17,7 @@ class Task(NamedTuple):
     model: Model
     memory_limit: int
     target: Floats | None = None
-    cost: Floats | None = None
+    cost: Objective | None = None
     effort: int = 0
     """0 for the engine's usual settings. Higher ones are tried only after a miss."""
 
@@ -28,6 +29,8 @@ class Outcome(NamedTuple):
     rows: Floats | None = None
     """A multiplier for each row: positive at its upper bound, and negative at its lower one."""
     cones: Floats | None = None
+    ray: Floats | None = None
+    """With no `point`, a direction in which the cost may fall for ever."""
 
 
 @contextlib.contextmanager

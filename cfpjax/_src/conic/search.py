@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from cfpjax._src.conic import checks
 from cfpjax._src.conic.checks import Certificate
+from cfpjax._src.conic.objective import Objective
 from cfpjax._src.conic.outcome import Outcome, Task
 from cfpjax._src.conic.polish import polished
 from cfpjax._src.reading.affine import Flags, Floats
@@ -26,6 +27,8 @@ class Found(NamedTuple):
     x: Floats | None = None
     accepted: Outcome | None = None
     certificate: Certificate | None = None
+    ray: Floats | None = None
+    doubt: float = np.inf
 
 
 def run(engine: Engine, task: Task) -> Outcome:
@@ -56,7 +59,7 @@ def search(
 
     def attempts() -> Iterator[tuple[Engine, Task]]:
         first, second = Engine.CLARABEL, Engine.HIGHS
-        linear = model.is_linear and target is None
+        linear = model.is_linear and target is None and not (task.cost and task.cost.square.nnz)
         if linear and not central and not _has_dense_row(model):
             first, second = second, first
         yield first, task
@@ -77,18 +80,36 @@ def search(
                 x = each.point[:count]  # type: ignore[index]
                 x = np.where(low <= high, np.clip(x, low, high), x)
                 miss = violation(x)
-                if miss <= tol and (target is None or _is_nearest(attempt, each, tol)):
+                if miss <= tol and task.cost is not None:
+                    loose = 10 * max(tol, 1e-9)
+                    doubt = checks.doubt(model, each, task.cost, loose)
+                    if doubt <= loose * max(abs(task.cost.at(outcome.point)), 1):
+                        return Found(engine, x, each, doubt=doubt)
+                elif miss <= tol and (target is None or _is_nearest(attempt, each, tol)):
                     return Found(engine, x, each)
                 if miss < least:
                     best, least = x, miss
+        elif task.cost is not None and _is_descent(task, outcome.ray):
+            found = search(task._replace(cost=None), start, tol, violation)
+            return found._replace(ray=outcome.ray)
         elif outcome.rows is not None and doubts < 2 and least > tol:
             doubts += 1
             certificate = _explain(
-                engine, attempt._replace(model=model, target=None), outcome, start, tol
+                engine, attempt._replace(model=model, target=None, cost=None), outcome, start, tol
             )
             if certificate is not None:
                 return Found(engine, best, certificate=certificate)
     return Found(engine, best)
+
+
+def _is_descent(task: Task, ray: Floats | None) -> bool:
+    """Whether the cost falls along a ray that keeps to the rows. The caller checks the rest."""
+    if ray is None or task.cost is None or not np.isfinite(ray).all():
+        return False
+    model, blur = task.model, 1e-6 * np.abs(ray).max()
+    rates, room = model.rows @ ray, blur * checks.row_sizes(model)
+    leaves = ((rates > room) & (model.upper < np.inf)) | ((rates < -room) & (model.lower > -np.inf))
+    return task.cost.cost @ ray < -blur and not leaves.any()
 
 
 def _candidates(task: Task, outcome: Outcome) -> list[Outcome]:
@@ -179,7 +200,7 @@ def _least_violation(engine: Engine, task: Task) -> Outcome:
         values=np.append(model.values[rows], -1),
         cones=sp.hstack([model.cones, sp.csr_array((len(model.offset), 1))], format="csr"),
     )
-    cost = np.append(np.zeros(model.width), 1.0)
+    cost = Objective.linear(np.append(np.zeros(model.width), 1.0))
     outcome = run(engine, task._replace(model=elastic, cost=cost, effort=int(model.is_linear)))
     if outcome.rows is None:
         return outcome

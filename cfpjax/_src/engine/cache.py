@@ -67,7 +67,7 @@ def prepare(
     Every call passes through here, so the path to a cached program is kept short.
     """
     if type(args) is not tuple:
-        args = tuple(args) if isinstance(args, list | tuple) else (args,)
+        args = intake.as_tuple(args)
     leaves, treedef, found = _flatten((x0, constraints, args, method))
     if found.foreign:
         x0, constraints, args = intake.convert(x0, constraints, args)

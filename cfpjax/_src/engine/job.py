@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 from jax import lax
@@ -25,7 +25,8 @@ class Result(NamedTuple):
 class Job(NamedTuple):
     run: Callable[..., Any]
     """`(inputs, previous, rules, axis) -> Result`, where the last two are for the loop."""
-    careful: bool = True
+    spread: Literal["lanes", "groups", "turns"] = "turns"
+    """How a CPU runs a batch: in native lanes if it can, in step, or member by member."""
     footprint: int = 2**20
     on_host: Sequence[int] = ()
     """If it runs in Python, as `(inputs, previous) -> Result`, the statuses that it can mend."""
@@ -37,7 +38,7 @@ class Job(NamedTuple):
             return lax.cond(
                 unfinished, lambda: self.run(inputs, previous, rules, None), lambda: previous
             )
-        if self.footprint > native.LARGEST_FOOTPRINT or rules:
+        if self.footprint > native.LARGEST_FOOTPRINT or rules or self.spread == "groups":
             return self.run(inputs, None, rules, None)
         return native.if_small(lambda inputs: self.run(inputs, None, rules, None))(inputs)
 

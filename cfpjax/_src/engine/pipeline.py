@@ -14,7 +14,7 @@ from cfpjax._src.engine.progress import Bar
 from cfpjax._src.node import is_traced
 from cfpjax._src.solution import UNFINISHED, Status
 
-_SETTLED = {Status.FEASIBLE, Status.INFEASIBLE, Status.STOPPED}
+_SETTLED = {Status.FEASIBLE, Status.INFEASIBLE, Status.STOPPED, Status.UNBOUNDED}
 _copy = jax.jit(lambda array: array + 0)
 
 

@@ -19,6 +19,7 @@ from cfpjax._src.engine.rules import Recording, parts
 from cfpjax._src.handover import price
 from cfpjax._src.handover.method import MEMORY_LIMIT, Conic
 from cfpjax._src.handover.plan import Plan
+from cfpjax._src.methods import polyhedral
 from cfpjax._src.methods.auto import Auto
 from cfpjax._src.methods.base import Method, Stage
 from cfpjax._src.methods.rounding import in_own_dtypes
@@ -39,7 +40,8 @@ class Program:
 
     names = "x0", "constraints"
     """What errors call the unknowns and the functions."""
-    nearest = False
+    goal = "any"
+    """Which feasible point is wanted: "any", the "nearest" or the "least"."""
 
     def __init__(self, tree: PyTree, options: Options) -> None:
         *problem, method = tree
@@ -91,19 +93,38 @@ class Program:
     def jobs(self, batch: Batch | None, hosted: bool) -> Sequence[Job]:
         shape, stages = self.template.shape, self.stages(self.method)
         jobs = [
-            Job(functools.partial(self.run, index, None), careful, method._footprint(shape))
+            Job(
+                functools.partial(self.run, index, None),
+                "turns" if careful else "lanes",
+                method._footprint(shape),
+            )
             for index, (method, careful, _) in enumerate(stages)
         ]
         if isinstance(self.method, Conic):
             return self.plan.direct(jobs, hosted and batch is None)
-        if not (hosted and isinstance(self.method, Auto)):
+        if not isinstance(self.method, Auto):
             return jobs
+        in_one_go = batch is not None and not batch.race and not self.options.history
+        quick = [self.polyhedral_job] if in_one_go and polyhedral.suits(shape) else []
+        if not hosted:
+            return [jobs[0], *quick, *jobs[1:]]
         rival, most = price.working_set_time(shape, stages[-1].method), stages[0].patience
         if early := self.plan.early(rival):
             step = price.step_time(shape, self.plan.size)
             patience = functools.partial(self.plan.patience, step=step, most=most, rival=rival)
             jobs[0] = jobs[0]._replace(run=functools.partial(self.run, 0, patience))
-        return [jobs[0], *early, *jobs[1:], *self.plan.last_resort()]
+        return [jobs[0], *quick, *early, *jobs[1:], *self.plan.last_resort()]
+
+    @property
+    def polyhedral_job(self) -> Job:
+        shape = self.template.shape
+        return Job(self.settle, "groups", shape.rows * shape.unknowns)
+
+    def settle(self, inputs: Inputs, previous: Result | None, *_: Any) -> Result:
+        problem, _method, max_steps = self.unpack(inputs)
+        begun = self.begin(problem, previous)
+        wanted = (begun.status == UNFINISHED) & (begun.steps < max_steps)
+        return Result(self.present(problem, polyhedral.settle(problem, begun, wanted)[0]))
 
     @functools.cached_property
     def plan(self) -> Plan:

@@ -12,12 +12,12 @@ from cfpjax._src.engine.rules import Rule, Turn, count
 class Bar(Rule):
     """Counts the steps of one solve, or the finished members of a batch."""
 
-    def __init__(self, members: int | None) -> None:
+    def __init__(self, members: int | None, unit: str = "start") -> None:
         try:
             from tqdm.auto import tqdm
         except ImportError:
             raise ImportError("`progress=True` needs tqdm: `pip install tqdm`.") from None
-        self._tqdm, self._members = tqdm, members
+        self._tqdm, self._members, self._unit = tqdm, members, unit
         self._bar: Any = None
         self._lock = threading.Lock()
 
@@ -26,7 +26,7 @@ class Bar(Rule):
             jax.debug.callback(self._show_step, turn.steps, turn.best.violation)
         else:
             ended = count(turn.running & (turn.status >= 0), turn.axis)
-            jax.debug.callback(self._show_members, ended)
+            jax.debug.callback(self.advance, ended)
         return None, turn.status
 
     def close(self, status: Array) -> None:
@@ -35,7 +35,7 @@ class Bar(Rule):
 
     def _open(self) -> Any:
         if self._bar is None:
-            unit = "step" if self._members is None else "start"
+            unit = "step" if self._members is None else self._unit
             self._bar = self._tqdm(total=self._members, desc="cfpjax", unit=unit)
         return self._bar
 
@@ -45,7 +45,7 @@ class Bar(Rule):
             bar.set_postfix_str(f"violation={float(violation):.2e}", refresh=False)
             bar.update(max(int(steps) - bar.n, 0))
 
-    def _show_members(self, ended: Array) -> None:
+    def advance(self, ended: Array) -> None:
         with self._lock:
             bar = self._open()
             bar.update(min(int(ended), self._members - bar.n))  # Padding is counted too.

@@ -24,12 +24,16 @@ class Request(NamedTuple):
     best: Floats
     """The best point so far."""
     tol: float
-    nearest: bool
+    goal: str
     rounds: int
     """How often a model may be solved, with more cuts each time."""
     memory_limit: int
     rounded: Callable[[Floats], Floats]
     """To the user's dtypes and back."""
+
+    @property
+    def nearest(self) -> bool:
+        return self.goal == "nearest"
 
 
 def worst(values: Floats) -> float:
@@ -68,6 +72,8 @@ def decide(readings: Readings, request: Request, oracle: Oracle | None) -> Answe
     values = readings.values if oracle is None else oracle.values
     if not np.isfinite(start).all() or request.rounds < 1:
         return blank
+    if request.goal == "least":
+        return blank if unread[0] else _least(readings, request, oracle, unread, blank)
     if oracle is not None and worst(values(start)) <= tol:
         return blank._replace(x=start, claim=Status.FEASIBLE)
 
@@ -80,6 +86,33 @@ def decide(readings: Readings, request: Request, oracle: Oracle | None) -> Answe
             readings, request, task, violation, Cuts(oracle, unread, len(start)), values
         )
     return _answer(readings, task.model, search.search(task, start, tol, violation), blank)
+
+
+def _least(
+    readings: Readings, request: Request, oracle: Oracle | None, unread: Flags, blank: Answer
+) -> Answer:
+    """The least point of what was read. If it meets the other constraints too, it is the answer."""
+    objective, readings = readings.minimizing
+    values = readings.values if oracle is None else oracle.values
+    found = search.search(
+        Task(readings.model, request.memory_limit, cost=objective),
+        request.start,
+        request.tol,
+        lambda x: worst(values(request.rounded(x))[~unread]),
+    )
+    outcome = found.accepted
+    if outcome is None or outcome.point is None or outcome.rows is None or outcome.cones is None:
+        return _answer(readings, readings.model, found, blank)
+    answer = blank._replace(x=found.x, claim=Status.FEASIBLE, engine=found.engine, rounds=1)
+    if found.ray is not None:
+        return blank if unread.any() else answer._replace(ray=found.ray[: len(blank.x)])
+    answer = _with_duals(readings, readings.model, outcome, answer)
+    return answer._replace(
+        multipliers=objective.scale * answer.multipliers,
+        pushes=objective.scale * answer.pushes,
+        bound=objective.at(outcome.point),
+        doubt=found.doubt,
+    )
 
 
 def _with_cuts(

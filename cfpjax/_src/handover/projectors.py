@@ -111,18 +111,17 @@ def _probes(zero: Array) -> Array:
 class StandIn:
     """A function whose constraint is the projector's set."""
 
-    def __init__(self, family: _Family, unknowns: Layout) -> None:
+    def __init__(self, family: _Family, unknowns: Layout, total: int) -> None:
+        self._total = total
         whole = len(unknowns.leaves) == 1 and not unknowns.is_complex
         shape = unknowns.leaves[0].shape if whole else (unknowns.size,)
         self._family, self._zero = family, jax.ShapeDtypeStruct(shape, unknowns.dtype)
 
         def values(x: Array, *settings: Array) -> Array:
-            return jnp.ravel(family.values(x.reshape(shape), *settings))
+            return jnp.ravel(family.values(x[: unknowns.size].reshape(shape), *settings))
 
         settings = jax.eval_shape(lambda zero: family.measure(lambda x: x, zero), self._zero)
-        closed = jax.make_jaxpr(values)(
-            jax.ShapeDtypeStruct((unknowns.size,), unknowns.dtype), *settings
-        )
+        closed = jax.make_jaxpr(values)(jax.ShapeDtypeStruct((total,), unknowns.dtype), *settings)
         self.graph, self._consts = Graph(closed.jaxpr), closed.consts
 
     def arrays(self, flat: Map) -> tuple[list[Any], Array]:
@@ -130,7 +129,7 @@ class StandIn:
         zero = jnp.zeros(self._zero.shape, self._zero.dtype)
 
         def project(x: Array) -> Array:
-            return flat(x.ravel()).reshape(zero.shape)
+            return flat(jnp.pad(x.ravel(), (0, self._total - x.size)))[: x.size].reshape(zero.shape)
 
         def agrees(x: Array) -> Array:
             ours = self._family.project(x, *settings)
@@ -142,11 +141,12 @@ class StandIn:
         ).all()
 
 
-def stand_in(jaxpr: Any, unknowns: Layout) -> StandIn | None:
+def stand_in(jaxpr: Any, unknowns: Layout, total: int) -> StandIn | None:
+    """For a projector of `unknowns`, which are the first of `total`."""
     tracebacks = (each.source_info.traceback for each in jaxprs.equations(jaxpr))
     names = {frame.function_name for each in tracebacks if each for frame in each.frames}
     family = next((family for name, family in _FAMILIES.items() if name in names), None)
     try:
-        return None if family is None else StandIn(family, unknowns)
+        return None if family is None else StandIn(family, unknowns, total)
     except (ValueError, TypeError, IndexError):  # It is applied to a part, or to another shape.
         return None

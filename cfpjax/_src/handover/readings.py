@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from cfpjax._src.conic.objective import Objective, extracted
 from cfpjax._src.engine.job import compiled
 from cfpjax._src.handover.sources import Source, source_of
 from cfpjax._src.problem.template import Template
@@ -45,6 +46,17 @@ class Readings:
     @functools.cached_property
     def model(self) -> Model:
         return Model.join(self.models, self.unknowns)
+
+    @functools.cached_property
+    def minimizing(self) -> tuple[Objective, "Readings"]:
+        """If the first part is an epigraph: its objective, and the readings without that."""
+        first, *others = self.parts
+        assert first.model is not None
+        objective, model = extracted(first.model, self.unknowns - 1)
+        rest = Readings(
+            [first._replace(model=model, values=None), *others], self.sizes, self.unknowns
+        )
+        return objective.widened(rest.model.width), rest
 
     def values(self, x: Floats) -> Floats:
         """The model's values, and -inf for those that it does not have."""

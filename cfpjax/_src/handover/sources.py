@@ -62,7 +62,7 @@ class _KnownSet(Source):
     """A projector that we know is read through a function with the same set."""
 
     def __init__(self, block: Projector, unknowns: Layout) -> None:
-        self._stand_in = stand_in(block.function.trace.jaxpr, unknowns)
+        self._stand_in = stand_in(block.function.trace.jaxpr, block.own, unknowns.size)
         self.has_rules = self._stand_in is not None
 
     def arrays(self, block: Projector) -> Any:

@@ -134,7 +134,7 @@ class Handover:
         rounded = lambda x: self._typed(x).astype(float)  # noqa: E731
         best = best if np.isfinite(best).all() else start
         rounds = min(int(limits[1]), _MOST_ROUNDS)
-        return Request(start, best, tol, self._program.nearest, rounds, self._limit, rounded)
+        return Request(start, best, tol, self._program.goal, rounds, self._limit, rounded)
 
     def _flat(self, leaves: Any) -> np.ndarray:
         pairs = zip(leaves, self._unknowns.leaves, strict=True)
@@ -170,7 +170,7 @@ class Handover:
             conflict = (~(values < jnp.inf)).astype(values.dtype)
             status = jnp.where(max_steps == 0, Status.MAX_STEPS, Status.STALLED)
             status = jnp.where(conflict.any(), Status.NONFINITE, status)
-        flipped = answer.concave.any() & ~solved & ~empty & last
+        flipped = answer.concave.any() & ~solved & ~empty & (last or program.goal == "least")
         verdicts = [solved, empty, flipped]
         blame = [
             0 * conflict,

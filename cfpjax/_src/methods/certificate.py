@@ -66,6 +66,13 @@ def examine(problem: Problem, evidence: Evidence, weights: Array) -> tuple[Findi
     evidence = evidence._replace(excess=jnp.where(weights > 0, evidence.excess, 0))
     certified, radius = _certify(problem, evidence, weights)
 
+    if not (problem.doubtful | problem.nonconvex).any():
+        blame = jnp.where(certified, evidence.blame(weights, nothing.blame), 0)
+        found = nothing._replace(
+            infeasible=certified, radius=jnp.where(certified, radius, 0), blame=blame
+        )
+        return found, evidence.x, jnp.int32(0)
+
     def probe() -> tuple[Finding, Array, Array]:
         above, escape = _probe(problem, evidence, weights)
         above += weights * evidence.combine(jnp.asarray(problem.nonconvex, weights.dtype))

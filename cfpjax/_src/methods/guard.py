@@ -94,7 +94,7 @@ class Guarded(Method):
         return move._replace(memory=_Memory(move.memory, detour))
 
     def _evaluate(self, problem: Problem, x: Array) -> Point:
-        return dataclasses.replace(problem, careful=True).evaluate(x)
+        return self.method._evaluate(dataclasses.replace(problem, careful=True), x)
 
     def _judge(
         self, point: Point, memory: _Memory, best: Best, first: Array
@@ -118,7 +118,8 @@ def _review(detour: Detour, point: Point, keeps_best: bool) -> tuple[Detour, Arr
         anchors &= point.violation <= jnp.maximum(detour.violation, tol)
         usable &= anchors | ~_is_cornered(detour, x)
     in_vain = detour.scouting & ~sound & (detour.attempts == _MOST_ATTEMPTS)
-    culprits = jnp.where(point.undefined.any(), point.undefined, point.broken)
+    undefined = ~(point.raw < jnp.inf)
+    culprits = jnp.where(undefined.any(), undefined, point.broken)
     detour = Detour(
         anchor=jnp.where(anchors, x, detour.anchor),
         violation=jnp.where(anchors, point.violation, detour.violation),

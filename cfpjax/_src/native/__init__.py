@@ -3,8 +3,16 @@
 Each function here computes the same with the attribute and without it.
 """
 
-from cfpjax._src.native.kernel import LARGEST_FOOTPRINT, LOOP, if_small
+from cfpjax._src.native.kernel import LARGEST_FOOTPRINT, LOOP, if_small, in_turn
 from cfpjax._src.native.refill import map_if_small
 from cfpjax._src.native.row_sums import row_sum, with_row_sums
 
-__all__ = ["LARGEST_FOOTPRINT", "LOOP", "if_small", "map_if_small", "row_sum", "with_row_sums"]
+__all__ = [
+    "LARGEST_FOOTPRINT",
+    "LOOP",
+    "if_small",
+    "in_turn",
+    "map_if_small",
+    "row_sum",
+    "with_row_sums",
+]

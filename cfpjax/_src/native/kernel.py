@@ -111,6 +111,50 @@ def on_cpu(native: Callable[..., Any], otherwise: Callable[..., Any]) -> Callabl
     return call
 
 
+def in_turn(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For a small `function(stored, *args)` of supported operations.
+
+    Under `vmap` a CPU takes the members in turn. `stored` keeps an array from being fused.
+    """
+    portable = jax.jit(functools.partial(function, lambda value: value))
+    inside = jax.jit(functools.partial(function, stored))
+
+    @jax.custom_batching.custom_vmap
+    def call(*args: Any) -> Any:
+        if not is_available():
+            return portable(*args)
+        return lax.platform_dependent(*args, cpu=mark(inside), default=portable)
+
+    @call.def_vmap
+    def _(members: int, batched: Any, *args: Any) -> tuple[Any, Any]:
+        (leaves, structure), flags = jax.tree.flatten(args), jax.tree.leaves(batched)
+
+        def member(single: Any, leaves: Any, index: Array) -> Any:
+            pairs = zip(leaves, flags, strict=True)
+            own = [
+                lax.dynamic_index_in_dim(a, index, keepdims=False) if flag else a
+                for a, flag in pairs
+            ]
+            return single(*jax.tree.unflatten(structure, own))
+
+        def each(single: Any, indices: Array, *leaves: Array) -> Any:
+            return lax.map(functools.partial(member, single, leaves), indices)
+
+        def wide(indices: Array, *leaves: Array) -> Any:
+            axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
+            return jax.vmap(portable, axes)(*jax.tree.unflatten(structure, leaves))
+
+        cpu: Callable[..., Any] = functools.partial(each, portable) if members else wide
+        if is_available() and members:
+            cpu = on_cpu(mark(functools.partial(each, inside)), wide)
+        result = lax.platform_dependent(
+            jnp.arange(members, dtype=jnp.uint32), *leaves, cpu=cpu, default=wide
+        )
+        return result, jax.tree.map(lambda _: True, result)
+
+    return call
+
+
 def if_small(function: Callable[..., Any]) -> Callable[..., Any]:
     """The same function, as one native call on a CPU where that is possible."""
     jitted = jax.jit(function)

@@ -55,7 +55,8 @@ def find_active(problem: Problem, x: Array, duals: Duals, kinked: bool, widen: A
     reach = widen * jnp.maximum(30 * error, 1e-10 * scale)
     faced = [kinked and face.has_face(block, x) for block in problem.blocks]
     probed = [
-        kinked and b.kinked and not flag for b, flag in zip(problem.blocks, faced, strict=True)
+        kinked and _needs_probes(problem, b) and not flag
+        for b, flag in zip(problem.blocks, faced, strict=True)
     ]
     kinks, blocks, parts = None, list[Any](), [x]
     if any(probed):
@@ -77,6 +78,11 @@ def find_active(problem: Problem, x: Array, duals: Duals, kinked: bool, widen: A
         stationary, _ = Conditions(problem, Active(blocks, kinks, parts)).balance(x, parts[1:])
         parts.append(-dot(kinks.basis, stationary))
     return Active(blocks, kinks, parts)
+
+
+def _needs_probes(problem: Problem, block: Block) -> bool:
+    """An objective is taken as smooth where its kinks cannot be read."""
+    return block.kinked and block is not problem.objective
 
 
 def _only(problem: Problem, flags: Sequence[bool]) -> Problem:
@@ -105,7 +111,10 @@ class Conditions:
         stationary, rest = self.balance(x, duals)
         if kinks is not None:
             pairs = zip(self._problem.blocks, self._active.blocks, strict=True)
-            probed = [block.kinked and not isinstance(own, face.Face) for block, own in pairs]
+            probed = [
+                _needs_probes(self._problem, block) and not isinstance(own, face.Face)
+                for block, own in pairs
+            ]
             levels, normals = kinks.equations(_only(self._problem, probed), x)
             stationary += dot(duals[-1], normals)
             # Cuts place a point on its face to rounding already, so it is only kept from leaving.
@@ -114,17 +123,20 @@ class Conditions:
 
     def balance(self, x: Array, duals: Sequence[Array]) -> tuple[Array, list[Array]]:
         """Leaving out probed kinks: the gradient of the Lagrangian, and each block's equations."""
-        stationary, rest, kinks = x - self._problem.start, [], self._active.kinks
+        problem, rest, kinks = self._problem, [], self._active.kinks
+        stationary = x - problem.start if problem.objective is None else jnp.zeros_like(x)
         for block, scale, dual in zip(
             self._problem.blocks, self._active.blocks, duals, strict=False
         ):
+            if block is problem.objective:  # Its multiplier is known, and its level is free.
+                given, dual = dual[0], dual.at[0].set(self._active.parts[1][0])
             if has_vector(block):
                 foot = block.project(x + dual)
                 push, miss = x + dual - foot, x - foot
             elif isinstance(block, Slabs):
                 bound = jnp.where(scale == 0, 0, jnp.where(scale > 0, block.upper, block.lower))
                 push = block.operator.transposed(scale * dual)
-                miss = scale * (block.operator(x) - bound)
+                miss = scale * jnp.where(scale == 0, 0, block.operator(x) - bound)
             elif isinstance(scale, face.Face):
                 push, miss = face.push(block, x, scale, dual)
             else:
@@ -133,6 +145,8 @@ class Conditions:
                 values, pullback = block.evaluate(jnp.where(scale.any(), x, idle))
                 push = jnp.where(scale.any(), pullback(scale * dual), 0)
                 miss = scale * jnp.where(scale == 0, 0, values)
+            if block is problem.objective:
+                push, miss = push.at[-1].set(x[-1]), miss.at[0].set(given - dual[0])
             stationary += push
             rest.append(miss)
         return stationary, rest
@@ -162,7 +176,7 @@ class Conditions:
         scales, kinks = self._active.blocks, self._active.kinks
         if kinks is not None:
             return _solve_on_face(kinks, hessian, right, most)
-        if not all(block.affine for block in blocks):
+        if self._problem.objective is not None or not all(block.affine for block in blocks):
             return minres(hessian, right, most)
         # With no curvature the point can be eliminated, which halves the iterations.
         operators = [block.operator for block in blocks if isinstance(block, Slabs)]
@@ -227,7 +241,7 @@ def _settle(problem: Problem, x: Array, duals: Duals) -> tuple[Active, Array]:
         active, miss = conditions.newton(6)
         close = (miss <= allowed) & (norm(active.parts[0] - x) <= allowed)
         for block, own in zip(problem.blocks, active.blocks, strict=True):
-            if isinstance(own, face.Face):
+            if isinstance(own, face.Face) and block is not problem.objective:
                 close &= own.holds(block, active.parts[0])
         return active, close if active.kinks is None else close & active.kinks.complete
 

@@ -13,6 +13,7 @@ from cfpjax._src.engine.job import Inputs, Job, Result, Rules, compiled
 from cfpjax._src.engine.program import Program, run_stage
 from cfpjax._src.handover.method import Conic
 from cfpjax._src.linalg.basics import epsilon, norm, select
+from cfpjax._src.methods import polyhedral
 from cfpjax._src.methods.auto import Auto
 from cfpjax._src.methods.base import Stage
 from cfpjax._src.methods.bundle.boxed import Boxed
@@ -26,6 +27,7 @@ from cfpjax._src.problem.problem import Problem
 from cfpjax._src.solution import UNFINISHED, Solution, Status
 
 _FEW_STEPS = 10
+_MANY_ENTRIES = 2000
 _CHEAP_STEP = 40_000  # With steps of fewer nanoseconds, the search always has its full patience.
 
 
@@ -40,7 +42,7 @@ class Extra(NamedTuple):
 
 class NearestProgram(Program):
     names = "point", "constraints"
-    nearest = True
+    goal = "nearest"
 
     def stages(self, method: Any) -> Sequence[Stage]:
         method = Haugazeau() if isinstance(method, Auto | Conic) else method
@@ -53,31 +55,51 @@ class NearestProgram(Program):
         return *method._stages(shape), *Boxed.if_suited(shape), Auto()._stages(shape)[-1]
 
     def jobs(self, batch: Batch | None, hosted: bool) -> Sequence[Job]:
-        shape, (search, *diagnoses) = self.template.shape, self.stages(self.method)
-        size = 4 * (shape.unknowns + shape.rows)
+        shape, jobs = self.template.shape, self.searches()
         has_shortcuts = isinstance(self.method, Auto | Haugazeau) and not self.options.history
         if has_shortcuts and shape.single_set:
-            return [Job(self._closed_form, False, size)]
-        jobs = [
-            Job(functools.partial(self._search, None), True, search.method._footprint(shape)),
-            *(
-                Job(functools.partial(self._diagnose, index), True, each.method._footprint(shape))
-                for index, each in enumerate(diagnoses, 1)
-            ),
-        ]
+            return [Job(self._closed_form, "lanes", 4 * (shape.unknowns + shape.rows))]
         if isinstance(self.method, Conic):
             return self.plan.direct(jobs, hosted and batch is None)
-        polyhedral = shape.curved_rows == 0 < shape.rows and is_dense(shape)
-        shortcut = (
-            [Job(self._split, False, size // 4)] if has_shortcuts and polyhedral and batch else []
-        )
+        shortcuts = self._shortcuts(batch) if has_shortcuts else []
         if not (hosted and isinstance(self.method, Auto)):
-            return shortcut + jobs
+            return shortcuts + jobs
         return [
-            *shortcut,
-            *self._with_engine(jobs, batch is None or bool(shortcut)),
+            *shortcuts,
+            *self._with_engine(jobs, batch is None or bool(shortcuts)),
             *self.plan.last_resort(),
         ]
+
+    def searches(self) -> list[Job]:
+        """The general method, and the stages that explain its failure."""
+        stages = self.stages(self.method)
+        runs = [functools.partial(self._diagnose, index) for index in range(1, len(stages))]
+        pairs = zip([functools.partial(self._search, None), *runs], stages, strict=True)
+        return [
+            Job(run, "turns", each.method._footprint(self.template.shape)) for run, each in pairs
+        ]
+
+    def _shortcuts(self, batch: Batch | None) -> list[Job]:
+        """For linear rows: one factorisation if a batch shares many, and pivots if they are few."""
+        shape, specs = self.template.shape, self.template.specs
+        entries, jobs = shape.rows * shape.unknowns, [self.polyhedral_job] * polyhedral.suits(shape)
+        if batch is None or shape.curved_rows or not shape.rows or not is_dense(shape):
+            return jobs
+        own = sum(
+            spec.size for spec, axis in zip(specs, batch.axes, strict=False) if axis is not None
+        )
+        if jobs and (entries < _MANY_ENTRIES or own > entries / 8):
+            return jobs
+        return [Job(self._split, "lanes", shape.unknowns + shape.rows), *jobs]
+
+    def settle(self, inputs: Inputs, previous: Result | None, *_: Any) -> Result:
+        problem, method, max_steps = self.unpack(inputs)
+        wanted = (max_steps > 0) & (previous is None or previous.solution.status == UNFINISHED)
+        solution, multipliers = polyhedral.settle(problem, self.begin(problem, None), wanted)
+        duals, warm = Duals(tuple(problem.split(multipliers))), self._cold(method, problem)
+        return Result(
+            self.present(problem, solution), Extra(duals, warm, solution.x, solution.status)
+        )
 
     def _with_engine(self, jobs: list[Job], may_lead: bool) -> list[Job]:
         """The engine leads if it beats a few steps, and follows a brief search if it beats many."""

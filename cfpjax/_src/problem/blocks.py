@@ -12,6 +12,7 @@ from cfpjax._src.linalg.basics import divide, dot, norm
 from cfpjax._src.linalg.operators import Identity, Operator
 from cfpjax._src.node import PyTree
 from cfpjax._src.problem.function import Function
+from cfpjax._src.problem.layout import Layout
 
 Pullback = Callable[[Array], Array]
 """Maps one weight for each value to the weighted sum of their subgradients."""
@@ -196,8 +197,10 @@ class Projector(_Distance):
 
     doubtful = True
 
-    def __init__(self, origin: Array, function: Function) -> None:
+    def __init__(self, origin: Array, function: Function, own: Layout) -> None:
         super().__init__(origin, function.trace.cost)
+        self.own = own
+        """The unknowns that it moves, which come first."""
         self.function, self.nonconvex = function, function.trace.nonconvex
 
     def evaluate(self, x: Array) -> tuple[Array, Pullback]:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from cfpjax._src.node import PyTree
+from cfpjax._src.node import PyTree, hidden
 from cfpjax._src.problem import intake, labels
 from cfpjax._src.problem.blocks import Block
 from cfpjax._src.problem.function import Function
@@ -13,6 +13,13 @@ from cfpjax._src.problem.sets import Box, Linear, Set, as_set, image
 
 class Composed(Set):
     """The set `inner`, as a function of other unknowns. A subclass gives `_call`."""
+
+    _label: str = hidden(default="", init=False)
+    """What errors call it, if the user did not write it."""
+
+    def _named(self, label: str) -> "Composed":
+        self._set(_label=label)
+        return self
 
     def _function(self) -> Callable[..., PyTree] | None:
         return self._call

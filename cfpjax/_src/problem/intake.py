@@ -20,6 +20,10 @@ def is_foreign(kind: type) -> bool:
     )
 
 
+def as_tuple(args: Any) -> tuple[Any, ...]:
+    return tuple(args) if isinstance(args, list | tuple) else (args,)
+
+
 def convert(x0: PyTree, constraints: PyTree, args: PyTree) -> tuple[PyTree, PyTree, PyTree]:
     require_labels_agree(x0, constraints, args)
     constraints = jax.tree.map(from_scipy, constraints, is_leaf=_is_scipy_dict)

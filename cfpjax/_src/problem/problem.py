@@ -57,10 +57,10 @@ class Point(NamedTuple):
     violation: Array
     margin: Array
     problem: "Problem"
-    undefined: Array
-    """The values that are NaN or +inf."""
+    raw: Array
+    """The values, with none hidden."""
     broken: Array
-    """Those, and in a careful problem the values that have no finite derivative.
+    """The values that are NaN or +inf, and in a careful problem those with no finite derivative.
 
     There they all read as -inf in `values`, so that a method works on the others.
     """
@@ -96,6 +96,12 @@ class Problem:
     careful: bool = False
     """Whether to pay for a guard against non-finite values and derivatives."""
     coarse: Coarse | None = None
+    objective: Block | None = None
+    """`f(x) - level`, where the level is the last unknown. The first block keeps its place."""
+
+    def with_objective(self) -> "Problem":
+        assert self.objective is not None
+        return dataclasses.replace(self, blocks=[self.objective, *self.blocks[1:]])
 
     @property
     def shape(self) -> Shape:
@@ -145,7 +151,7 @@ class Problem:
         parts = [b.evaluate_carefully(x) if self.careful else b.evaluate(x) for b in self.blocks]
         values, pullbacks = self.join([part[0] for part in parts]), [part[1] for part in parts]
         violation = jnp.where(jnp.isfinite(x).all(), worst(values), jnp.inf)
-        broken = undefined = ~(values < jnp.inf)
+        raw, broken = values, ~(values < jnp.inf)
         if self.careful:
             broken |= self.join([part[-1] for part in parts]) == 0  # type: ignore[misc]
             values = jnp.where(broken, -jnp.inf, values)
@@ -154,9 +160,7 @@ class Problem:
             terms = [pull(part) for pull, part in zip(pullbacks, self.split(weights), strict=True)]
             return sum(terms[1:], terms[0]) if terms else jnp.zeros_like(x)
 
-        return Point(
-            x, values, gradient, violation, jnp.zeros((), x.dtype), self, undefined, broken
-        )
+        return Point(x, values, gradient, violation, jnp.zeros((), x.dtype), self, raw, broken)
 
     def row_norms(self, x: Array, seed: Array | int = 0) -> Array:
         return self.join([block.row_norms(x, seed) for block in self.blocks])

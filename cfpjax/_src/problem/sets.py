@@ -230,7 +230,7 @@ class Projection(Set):
         return [parts(new) if jnp.iscomplexobj(old) else new for new, old in pairs]
 
     def _block(self, unknowns: Layout, function: Function, label: str) -> Block:
-        return Projector(_origin(unknowns), function)
+        return Projector(_origin(unknowns), function, unknowns)
 
     def _levels(self, x: PyTree, args: tuple[Any, ...]) -> Array:
         layout, flat = flattened(x)
@@ -272,9 +272,10 @@ def image(A: Any, x: PyTree, args: tuple[Any, ...]) -> PyTree:
 
 def flattened(x: PyTree) -> tuple[Layout, Array]:
     x = freeze(x)
-    layout = Layout.of_unknowns(
-        jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), x), "x"
+    specs = jax.tree.map(
+        lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=jax.typeof(a).weak_type), x
     )
+    layout = Layout.of_unknowns(specs, "x")
     return layout, layout.ravel(x)
 
 

@@ -44,7 +44,10 @@ class Template:
         self._data = [leaf for leaf in self._leaves if is_spec(leaf)]
         self._given = [*jax.tree.leaves(x0), *self._data]
         paths, self._structure = jax.tree.flatten_with_path(constraints, is_leaf=is_constraint)
-        self.labels = [label + jax.tree_util.keystr(path) for path, _ in paths]
+        self.labels = [
+            getattr(item, "_label", "") or label + jax.tree_util.keystr(path)
+            for path, item in paths
+        ]
         sets = [as_set(item, label) for (_, item), label in zip(paths, self.labels, strict=True)]
         captures = Captures(_held((thaw(x0), constraints, args)))
 

@@ -1,0 +1,125 @@
+"""Batches in which every member has rows of its own: projections, verdicts and repairs.
+
+Usage: python -m benchmarks.layers [SEED]
+"""
+
+import statistics
+import sys
+from functools import partial
+
+import daqp
+import jax
+import numpy as np
+
+import cfpjax as cfp
+from benchmarks.timing import fastest, header, ms, row
+
+
+def random_rows(rng, count, size, rows):
+    A = rng.normal(size=(count, rows, size))
+    b = np.einsum("kmn,kn->km", A, rng.normal(size=(count, size))) + rng.random((count, rows))
+    return A, b, 3 * rng.normal(size=(count, size))
+
+
+def condensed_control(rng, count, inputs, horizon, states=4):
+    """Bounds on the inputs and states of a random system, in the metric of its cost."""
+    members = []
+    for _ in range(count):
+        F = np.linalg.qr(rng.normal(size=(states, states)))[0] * rng.uniform(0.9, 1.05)
+        G, size = rng.normal(size=(states, inputs)), inputs * horizon
+        forced, free = [np.zeros((states, size))], [rng.normal(size=states)]
+        for step in range(horizon):
+            forced.append(F @ forced[-1] + G @ np.eye(inputs, size, step * inputs))
+            free.append(F @ free[-1])
+        forced, free = np.vstack(forced[1:]), np.concatenate(free[1:])
+        back = np.linalg.inv(np.linalg.cholesky(forced.T @ forced + 0.01 * np.eye(size))).T
+        reached = np.abs(free + forced @ rng.uniform(-0.1, 0.1, size)).max() + 0.1
+        A = np.vstack([np.eye(size), -np.eye(size), forced, -forced]) @ back
+        b = np.concatenate([np.full(2 * size, 0.2), reached - free, reached + free])
+        members.append((A, b, -free @ forced @ back))
+    return tuple(map(np.array, zip(*members, strict=True)))
+
+
+def with_conflicts(rng, A, b):
+    """In every fourth member, the first row contradicts the next three."""
+    A, b, weights = A.copy(), b.copy(), rng.uniform(0.2, 1, 3)
+    A[::4, 0], b[::4, 0] = -weights @ A[::4, 1:4], -b[::4, 1:4] @ weights - rng.uniform(0.1, 1)
+    return A, b
+
+
+def by_daqp(A, b, points):
+    unit, lower, kinds = (
+        np.eye(A.shape[2]),
+        np.full(A.shape[1], -1e30),
+        np.zeros(A.shape[1], np.intc),
+    )
+    return [
+        daqp.solve(unit, -p, rows, own, lower, kinds)[0]
+        for rows, own, p in zip(A, b, points, strict=True)
+    ]
+
+
+@jax.jit
+@jax.vmap
+def nearest(A, b, point):
+    return cfp.project(cfp.Linear(A, upper=b), point)
+
+
+@jax.jit
+@jax.vmap
+def repaired(A, b, point):
+    return cfp.loosen(cfp.Linear(A, upper=b), point)[0]
+
+
+def halfspaces(x, A, b):
+    return A @ x - b
+
+
+def main(seed=0):
+    jax.config.update("jax_enable_x64", True)
+    rng, ratios = np.random.default_rng(seed), []
+    batches = {
+        "random": random_rows(rng, 4096, 6, 20),
+        "random, larger": random_rows(rng, 512, 30, 60),
+        "control": condensed_control(rng, 1000, 1, 15),
+        "control, larger": condensed_control(rng, 1000, 2, 25),
+    }
+    header("Rows", "Members", "Size", "Solved", "Error", "ms", "DAQP, ms", "Speed-up")
+    for name, data in batches.items():
+        ours, theirs = partial(nearest, *jax.device_put(data)), partial(by_daqp, *data)
+        found, times = ours(), fastest({0: ours, 1: theirs})
+        ratios.append(times[1] / times[0])
+        count, *size = data[0].shape
+        error = f"{np.abs(found.x - np.array(theirs())).max():.0e}"
+        row(
+            name,
+            count,
+            "{} x {}".format(*size),
+            found.success.sum(),
+            error,
+            ms(times[0]),
+            ms(times[1]),
+            f"{ratios[-1]:.2f}",
+        )
+    print(f"\nGeometric mean {statistics.geometric_mean(ratios):.2f}")
+
+    A, b, points = batches["random"]
+    fine, mixed = jax.device_put([(A, b), with_conflicts(rng, A, b)])
+    solve = partial(cfp.solve_batch, halfspaces, jax.device_put(points), args_axes=0)
+    pairs = {
+        "`solve_batch`": (partial(solve, mixed), partial(solve, fine)),
+        "`project`": (partial(nearest, *mixed, points), partial(nearest, *fine, points)),
+        "`loosen`, against `project`": (
+            partial(repaired, *mixed, points),
+            partial(nearest, *fine, points),
+        ),
+    }
+    header("A quarter of 4,096 are empty", "Decided", "ms", "All feasible, ms", "Ratio")
+    for name, pair in pairs.items():
+        decided, _ = (pair[0]().status <= cfp.Status.INFEASIBLE).sum(), pair[1]()
+        times = fastest(dict(enumerate(pair)))
+        row(name, decided, ms(times[0]), ms(times[1]), f"{times[0] / times[1]:.1f}")
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))

@@ -1,0 +1,142 @@
+"""Effective draws a second, beside hopsy's coordinate hit-and-run on its rounded polytope.
+
+Usage: python -m benchmarks.sampling [SBML FILE]
+
+Our time is the whole warm call. hopsy's is that of sampling alone, at its best thinning.
+"""
+
+import gzip
+import sys
+import time
+import xml.etree.ElementTree as ET
+
+import arviz
+import hopsy
+import jax
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+import cfpjax as cfp
+from benchmarks.timing import header, once, row
+from cfpjax._src.sampling.frame import on_hull, rounded
+
+
+def summary(draws):
+    """The least effective size by ArviZ, and each mean with its standard error."""
+    sizes = np.array([arviz.ess(each) for each in np.moveaxis(np.asarray(draws), -1, 0)], float)
+    return sizes.min(), draws.mean((0, 1)), draws.std((0, 1)) / sizes**0.5
+
+
+def polytopes():
+    rng = np.random.default_rng(0)
+    for size in (25, 100):
+        A = rng.normal(size=(4 * size, size)) * 10 ** rng.uniform(-1, 1, size)
+        yield f"{4 * size} random sides", A, rng.uniform(0.5, 2, len(A))
+        flows = rng.normal(size=(size, 2 * size)) * (rng.random((size, 2 * size)) < 5 / size)
+        basis, inside = scipy.linalg.null_space(flows), rng.uniform(0.1, 3, 2 * size)
+        yield "a flow network", np.vstack([basis, -basis]), np.append(10 - inside, inside)
+
+
+def beside_hopsy():
+    header(
+        "Polytope",
+        "Dimensions",
+        "Draws a second",
+        "hopsy's",
+        "Ratio",
+        "Its rounding, s",
+        "Means apart, errors",
+    )
+    for name, A, b in polytopes():
+        size = A.shape[1]
+
+        def run(A=A, b=b):
+            return cfp.sample(
+                cfp.Linear(A, upper=b), np.zeros(A.shape[1]), key=jax.random.key(0)
+            ).check()
+
+        run()
+        seconds, found = once(run)
+        worth, mean, error = summary(np.asarray(found.x))
+        rounding, problem = once(lambda A=A, b=b: hopsy.round(hopsy.Problem(A, b)))
+        start, rates = hopsy.compute_chebyshev_center(problem), []
+        for thinning in (10 * size, 40 * size):
+            chains = [
+                hopsy.MarkovChain(
+                    problem, hopsy.UniformCoordinateHitAndRunProposal, starting_point=start
+                )
+                for _ in range(4)
+            ]
+            generators, began = (
+                [hopsy.RandomNumberGenerator(seed) for seed in range(4)],
+                time.perf_counter(),
+            )
+            draws = hopsy.sample(chains, generators, 1000, thinning)[1]
+            spent, theirs = time.perf_counter() - began, summary(draws)
+            rates.append(theirs[0] / spent)
+        apart = np.abs(mean - theirs[1]) / np.hypot(error, theirs[2])
+        ours = worth / seconds
+        row(
+            name,
+            size,
+            f"{ours:.0f}",
+            f"{max(rates):.0f}",
+            f"{ours / max(rates):.2f}",
+            f"{rounding:.1f}",
+            f"{apart.max():.1f}",
+        )
+
+
+def read_sbml(path):
+    """The stoichiometric matrix, and the bounds of the fluxes."""
+    with gzip.open(path) as file:
+        root = ET.parse(file).getroot()
+    numbers = {
+        each.get("id"): float(each.get("value")) for each in root.iterfind(".//{*}parameter")
+    }
+    species = {each.get("id"): k for k, each in enumerate(root.iterfind(".//{*}species"))}
+    reactions = root.findall(".//{*}reaction")
+    S, bounds = sp.lil_array((len(species), len(reactions))), []
+    for column, reaction in enumerate(reactions):
+        named = {key.rpartition("}")[2]: value for key, value in reaction.attrib.items()}
+        bounds.append([numbers[named[f"{side}FluxBound"]] for side in ("lower", "upper")])
+        for group, sign in (("Reactants", -1), ("Products", 1)):
+            for each in reaction.iterfind(f"{{*}}listOf{group}/{{*}}speciesReference"):
+                S[species[each.get("species")], column] += sign * float(each.get("stoichiometry"))
+    return S.tocsr(), *np.transpose(bounds)
+
+
+def metabolic(path):
+    S, low, high = read_sbml(path)
+    zeros, rows = np.zeros(S.shape[0]), sp.vstack([S, sp.eye_array(len(low))], "csr")
+    rounding, frame = once(
+        lambda: rounded(on_hull(rows, np.append(zeros, low), np.append(zeros, high), low))
+    )
+    seconds, found = once(
+        lambda: cfp.sample(
+            [cfp.Linear(S, 0, 0), cfp.Box(low, high)], 0 * low, key=jax.random.key(0)
+        )
+    )
+    header(
+        "Fluxes",
+        "Dimensions",
+        "Hull and rounding, s",
+        "Whole call, s",
+        "Effective size",
+        "Violation",
+    )
+    row(
+        len(low),
+        len(frame.basis),
+        f"{rounding:.0f}",
+        f"{seconds:.0f}",
+        f"{found.effective_size:.0f}",
+        f"{found.violation:.0e}",
+    )
+    print(found.message)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    metabolic(sys.argv[1]) if sys.argv[1:] else beside_hopsy()

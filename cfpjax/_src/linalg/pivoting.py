@@ -1,0 +1,154 @@
+"""The dual active-set method of `polyhedron`, made as cheap as it can be for a small problem.
+
+It keeps the inverse of the active rows' Gram matrix, which halves the work and squares the
+condition number. So its caller checks the result, and has the other method to fall back on.
+"""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from cfpjax._src import native
+from cfpjax._src.linalg.basics import epsilon, select
+from cfpjax._src.linalg.polyhedron import Polyhedron, Projected
+
+MOST_UNKNOWNS = 64
+
+
+class _State(NamedTuple):
+    inverse: Array
+    """Zero, to rounding, in the rows and columns of free slots. One slot is always free."""
+    active: Array
+    """The normal in each slot, turned outward."""
+    columns: Array
+    """Its transpose."""
+    rows: Array
+    signs: Array
+    multipliers: Array
+    level: Array
+    slack: Array
+    """Infinite for the active rows."""
+    entering: Array
+    sign: Array
+    """The entering row's side, or 0 once no row is violated."""
+    pull: Array
+    """Its multiplier so far."""
+    empty: Array
+    pivots: Array
+
+
+def _fold(join: Callable[[Array, Array], Array], vector: Array) -> Array:
+    """A reduction as a tree, whose branches need not wait for each other."""
+    if len(vector) == 1:
+        return vector[0]
+    half = len(vector) // 2
+    folded = _fold(join, join(vector[:half], vector[half : 2 * half]))
+    return join(folded, vector[-1]) if len(vector) % 2 else folded
+
+
+def _lesser(a: Array, b: Array) -> Array:
+    return lax.select(a < b, a, b)
+
+
+def _first(flags: Array) -> Array:
+    return _fold(lax.min, jnp.where(flags, lax.iota(jnp.uint32, len(flags)), len(flags) - 1))
+
+
+def _at(array: Array, index: Array) -> Array:
+    return lax.dynamic_index_in_dim(array, index, keepdims=False)
+
+
+def _put(array: Array, entry: Array, index: Array, axis: int = 0) -> Array:
+    return lax.dynamic_update_index_in_dim(array, entry, index, axis)
+
+
+@native.in_turn
+def project_origin_quickly(
+    stored: Callable[[Array], Array], polyhedron: Polyhedron, most_pivots: Array
+) -> Projected:
+    normals, lower, upper, slack = polyhedron
+    (count, size), dtype, transposed = normals.shape, normals.dtype, normals.T
+    slots, zero, eps = 4 * (min(count, size) // 4 + 1), jnp.zeros((), dtype), epsilon(normals)
+
+    def combine(weights: Array, rows: Array) -> Array:
+        """`weights @ rows`, written out: XLA vectorises that, and a reduction it does not."""
+        terms = [weights[k] * rows[k] for k in range(len(rows))]
+        return stored(
+            sum(functools.reduce(operator.add, terms[k::4]) for k in range(min(4, len(terms))))
+        )
+
+    def violated(level: Array, slack: Array) -> tuple[Array, Array, Array]:
+        room = stored(_lesser(upper - level, level - lower) + slack)
+        least = _fold(_lesser, room)
+        row = _first(room == least)
+        side = jnp.where(_at(level, row) > _at(upper, row), zero + 1, -1)
+        return row, jnp.where(least < 0, side, 0), zero
+
+    def pivot(s: _State) -> _State:
+        row, sign, used = s.entering, s.sign, (s.signs != 0).astype(dtype)
+        normal = stored(sign * _at(normals, row))
+        gap = sign * (_at(s.level, row) - jnp.where(sign > 0, _at(upper, row), _at(lower, row)))
+        # The normal takes a free slot at once, so that XLA can write it in place.
+        vacant = _first(s.signs == 0)
+        active, columns = _put(s.active, normal, vacant), _put(s.columns, normal, vacant, 1)
+        parts = used * combine(used * combine(normal, columns), s.inverse)
+        free = normal - combine(parts, active)
+        squared = _fold(lax.add, free * free)
+        dependent = (squared <= eps**0.9) | (_fold(lax.add, used) >= size)
+        may_leave = (jnp.abs(s.signs) == 1) & (parts > eps**0.75)
+        rooms = stored(jnp.where(may_leave, s.multipliers / parts, jnp.inf))
+        room = _fold(_lesser, rooms)
+        first, reach = _first(rooms == room), jnp.where(dependent, jnp.inf, gap / squared)
+        empty, joins = dependent & (room == jnp.inf), ~dependent & (reach <= room)
+        step = jnp.where(empty, 0, jnp.maximum(jnp.minimum(reach, room), 0))
+
+        slot, leaves = jnp.where(joins, vacant, first), ~joins & ~empty
+        here = (jnp.arange(slots, dtype=jnp.uint32) == slot) & ~empty
+        vector = stored(jnp.where(joins, here - parts, used * _at(s.inverse, slot)))
+        factor = jnp.where(joins, 1 / squared, jnp.where(leaves, -1 / _at(vector, slot), 0))
+        level = s.level - jnp.where(dependent, 0, step) * combine(free, transposed)
+        changed = jnp.where(leaves, _at(s.rows, slot), row)
+        hidden = _put(s.slack, jnp.where(joins, jnp.inf, _at(slack, changed)), changed)
+        side = sign * jnp.where(_at(lower, row) == _at(upper, row), 2, 1)  # An equality stays.
+        return _State(
+            s.inverse + jnp.outer(stored(factor * vector), vector),
+            active,
+            columns,
+            jnp.where(here, row, s.rows),
+            jnp.where(here, jnp.where(joins, side, 0), s.signs),
+            jnp.where(here, jnp.where(joins, s.pull + step, 0), s.multipliers - step * parts),
+            level,
+            hidden,
+            *select(joins, violated(level, hidden), (row, sign, s.pull + step)),
+            empty,
+            s.pivots + 1,
+        )
+
+    matrices = (jnp.zeros(shape, dtype) for shape in ((slots, slots), (slots, size), (size, slots)))
+    zeros, level = jnp.zeros(slots, dtype), jnp.zeros(count, dtype)
+    begun = *matrices, zeros.astype(jnp.uint32), zeros, zeros, level, slack
+    s = lax.while_loop(
+        lambda s: (s.sign != 0) & ~s.empty & (s.pivots < most_pivots),
+        pivot,
+        _State(*begun, *violated(level, slack), jnp.array(False), jnp.int32(0)),
+    )
+
+    # Against the drift of the updates, refine the point on the active rows, or else the ray.
+    signs = jnp.sign(s.signs)
+    bounds = jnp.where(
+        (signs == 0) | s.empty, 0, jnp.where(signs > 0, upper[s.rows], -lower[s.rows])
+    )
+
+    def refine(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        change = signs**2 * combine(signs**2 * combine(pair[0], s.columns) - bounds, s.inverse)
+        return pair[0] - combine(change, s.active), pair[1] + change
+
+    origin = jnp.where(s.empty, -s.sign * _at(normals, s.entering), 0)
+    point, weights = lax.fori_loop(0, 3, refine, (origin, zeros))
+    weights = signs * jnp.where(jnp.abs(s.signs) == 2, weights, jnp.maximum(weights, 0))
+    rows = jnp.append(s.rows, s.entering).astype(jnp.int32)
+    return Projected(point, rows, jnp.append(weights, s.empty * s.sign), s.empty, s.sign == 0)

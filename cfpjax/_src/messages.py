@@ -1,0 +1,132 @@
+"""A solution in words: what happened, and what to try."""
+
+import jax
+import numpy as np
+from jax import Array
+from jax.experimental.multihost_utils import process_allgather
+
+from cfpjax._src.node import PyTree
+from cfpjax._src.solution import Engine, Note, Solution, Status
+
+_ENOUGH_DRAWS = 100
+_BY = {
+    Engine.LOOP: "",
+    Engine.HIGHS: ", the last by HiGHS",
+    Engine.CLARABEL: ", the last by Clarabel",
+}
+_UNTRIED = (
+    " No conic engine ran: under `jit` the default never calls one. `method=cfpjax.Conic()` does, "
+    "and decides the problems that `cfpjax.describe` shows as read."
+)
+
+
+def largest_entries(
+    tree: PyTree, most: int, root: str = "constraints"
+) -> tuple[list[tuple[str, float]], int]:
+    """The names and sizes of the largest positive entries, and how many more there are."""
+    named, count = [], 0
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        remote = isinstance(leaf, Array) and not (
+            leaf.is_fully_addressable or leaf.is_fully_replicated
+        )
+        weights = np.asarray(process_allgather(leaf, tiled=True) if remote else leaf)
+        count += int((weights > 0).sum())
+        for flat in np.argsort(-weights, axis=None, kind="stable")[:most]:
+            index = [int(each) for each in np.unravel_index(flat, weights.shape)]
+            if weights.flat[flat] > 0:
+                name = f"{root}{jax.tree_util.keystr(path)}{index if index else ''}"
+                named.append((name, float(weights.flat[flat])))
+    return sorted(named, key=lambda pair: -pair[1])[:most], max(count - most, 0)
+
+
+def _listed(tree: PyTree, root: str = "constraints", form: str = "{}") -> str:
+    named, more = largest_entries(tree, 8, root)
+    return ", ".join(form.format(*each) for each in named) + (f" and {more} more" if more else "")
+
+
+def _success(solution: Solution, after: str) -> str:
+    if solution.slack is not None:
+        advice = _listed(solution.slack, form="{} by {:.3g}")
+        return (
+            f"Loosen {advice}. Then `x` is feasible."
+            if advice
+            else "Nothing conflicts: `x` is feasible."
+        )
+    if solution.value is not None:
+        value, gap = float(solution.value), float(solution.gap)
+        return f"Optimal {after}: the objective is {value:.8g}, within {gap:.1g}."
+    if solution.effective_size is not None:
+        worth = f"The draws are worth about {float(solution.effective_size):.0f} independent ones."
+        draws = np.prod(jax.tree.leaves(solution.x)[0].shape[:2])
+        if solution.effective_size >= min(_ENOUGH_DRAWS, draws / 4):
+            return worth
+        return f"Warning: the chains have not mixed, and may be far from uniform. {worth}"
+    return f"Feasible {after}: the largest constraint value is {float(solution.violation):.3g}."
+
+
+def explain(solution: Solution) -> str:
+    steps, violation = int(solution.steps), float(solution.violation)
+    after = f"after {steps} step{'s' * (steps != 1)}"
+    best = f"The best point found has violation {violation:.3g}."
+    notes, engine = int(solution.notes), Engine(int(solution.engine))
+    after += _BY[engine]
+    untried = "" if notes & Note.TRIED else _UNTRIED
+    loosened = solution.slack is not None
+    blamed = _listed(solution.conflict, "keep" if loosened else "constraints")
+    blamed = "the objective" if notes & Note.OBJECTIVE else blamed
+    if solution.value is not None and solution.status in (Status.MAX_STEPS, Status.STALLED):
+        best += " It has not been shown to be optimal."
+    match Status(int(solution.status)):
+        case Status.FEASIBLE:
+            return _success(solution, after)
+        case Status.UNBOUNDED if solution.value is None:
+            return "Unbounded: the set has no end, so it cannot be sampled. Add a `Box`."
+        case Status.UNBOUNDED:
+            return "Unbounded: the objective falls for ever. Check its sign, or add a bound."
+        case Status.INFEASIBLE:
+            return (
+                f"Infeasible: no feasible point lies within {float(solution.radius):.3g} of the "
+                f"start. In conflict: {blamed}. Loosen or remove one of "
+                "them; `conflict` has their weights, and `cfpjax.loosen` finds the least change. "
+                f"{best}"
+            )
+        case Status.MAX_STEPS:
+            return (
+                f"Out of steps {after}. {best} Raise `max_steps` or `tol`, or start again from "
+                f"`x`. The set may also be empty.{untried}"
+            )
+        case Status.STALLED if notes & Note.NO_WALK:
+            return (
+                "`x` is feasible, but no interior was found to draw from. Write each equality with "
+                "`Equal` or `Linear`, or use float64."
+            )
+        case Status.STALLED:
+            advice = "Raise `tol`, or rescale the constraints. The set may also be empty."
+            if 0 < violation < np.inf:
+                advice = f"`tol={2 * violation:.0e}` would work. {advice}"
+            if any(leaf.dtype.itemsize < 8 for leaf in jax.tree.leaves(solution.x)):
+                advice += (
+                    ' For float64, call `jax.config.update("jax_enable_x64", True)` at start-up '
+                    "and pass a float64 start."
+                )
+            return (
+                f"Stalled {after}: the precision allows no more progress. {best} {advice}{untried}"
+            )
+        case Status.NONFINITE:
+            return (
+                f"NaN or infinity {after}, in the value or derivative of "
+                f"{blamed or 'the start'}. Check the start and the data. Start "
+                f"inside the function's domain, or add the domain as another constraint.{untried}"
+            )
+        case Status.NONCONVEX if notes & Note.CONCAVE:
+            return (
+                f"Not convex: {blamed} reads as concave, so its sign is likely "
+                f"flipped. Every value must be convex, and <= 0 where it holds. {best}"
+            )
+        case Status.NONCONVEX:
+            return (
+                f"Not convex: {blamed} fell below a tangent of its own. Check "
+                f"the sign: every value must be convex, and <= 0 where it holds. {best}"
+            )
+        case Status.STOPPED:
+            return f"Stopped {after}, because another start succeeded first. {best}"

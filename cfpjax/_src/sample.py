@@ -1,0 +1,138 @@
+"""`sample`: uniform draws from the feasible set."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cfpjax._src.engine.cache import prepare
+from cfpjax._src.engine.entry import entry_point, thawed
+from cfpjax._src.engine.options import Options, limits
+from cfpjax._src.engine.progress import Bar
+from cfpjax._src.methods.auto import Auto
+from cfpjax._src.methods.base import Method
+from cfpjax._src.minimize import minimize
+from cfpjax._src.node import PyTree, Scalar, check_count, is_traced
+from cfpjax._src.problem.modules import freeze
+from cfpjax._src.problem.sets import flattened
+from cfpjax._src.solution import Note, Solution, Status
+from cfpjax._src.solve import solve
+
+
+@entry_point
+def sample(
+    constraints: PyTree,
+    x0: PyTree,
+    args: Any = (),
+    *,
+    key: Array,
+    draws: int = 1000,
+    chains: int = 4,
+    method: Method | None = None,
+    tol: Scalar | None = None,
+    max_steps: int | Array | None = None,
+    progress: bool = False,
+) -> Solution:
+    """Draw uniformly from a bounded feasible set, on its affine hull if it has equalities.
+
+    It finds an interior point, rounds the set, and chooses the warm-up and the thinning. Those
+    depend on the data, so call it outside `jit`.
+
+    Args:
+        constraints: As for `solve`.
+        x0: Any start. It need not be feasible.
+        args: Data for the functions.
+        key: A `jax.random` key. The same key gives the same draws.
+        draws: How many to keep from each chain.
+        chains: How many chains to run.
+        method: For the solve that finds a first point.
+        tol: What each draw's violation must be within.
+        max_steps: The limit for that solve.
+        progress: Show a tqdm bar.
+
+    Returns:
+        A `Solution` with an `effective_size`, in whose `x` each leaf has the leading axes
+        `(chains, draws)`. If no walk could start, `x` is one point, as from `solve`.
+
+    Example:
+        >>> import cfpjax as cfp, jax
+        >>> cfp.sample(cfp.Box(0, 1), [9.0, 9.0], key=jax.random.key(0)).x.shape
+        (4, 1000, 2)
+    """
+    from cfpjax._src.sampling.chains import Chains
+    from cfpjax._src.sampling.frame import on_hull, rounded, ways_out
+    from cfpjax._src.sampling.mixing import effective_size
+    from cfpjax._src.sampling.program import WalkProgram
+
+    draws, chains = check_count("draws", draws, 1), check_count("chains", chains, 1)
+    if not isinstance(key, jax.Array) or not (
+        jnp.issubdtype(key.dtype, jax.dtypes.prng_key) or key.dtype == np.uint32
+    ):
+        raise TypeError(f"`key` must be a key such as `jax.random.key(0)`, but it is {key!r}.")
+    first = solve(constraints, x0, args, method=method, tol=tol, max_steps=max_steps)
+    if is_traced((first, key)):
+        raise TypeError("`sample` fits its walk to the data, so call it outside `jit` and `vmap`.")
+    if not first.success:
+        return first
+
+    def ended(status: Status) -> Solution:
+        return dataclasses.replace(
+            first, status=jnp.int32(status), notes=first.notes | int(Note.NO_WALK)
+        )
+
+    def has_no_end(direction: np.ndarray) -> bool:
+        away = jax.tree_util.Partial(_behind, direction.astype(flat.dtype))
+        return bool(minimize(away, constraints, first.x, args, tol=tol).status == Status.UNBOUNDED)
+
+    program, inputs, _ = prepare(
+        WalkProgram, freeze(x0), constraints, args, Auto(), limits(tol, 0), Options()
+    )
+    flat, (matrix, lower, upper, curved) = flattened(first.x)[1], program.rows(inputs)
+    if (hull := on_hull(matrix, lower, upper, np.asarray(flat, float))) is None:
+        return ended(Status.STALLED)
+    points, worth, strides = np.tile(hull.centre, (chains, draws, 1)), float(chains * draws), 0
+    if len(hull.basis):
+        frame = rounded(hull)
+        if frame is None and not curved:
+            return ended(
+                Status.UNBOUNDED if any(map(has_no_end, ways_out(hull))) else Status.STALLED
+            )
+        frame = frame or hull
+        y = np.zeros(len(frame.basis), flat.dtype)
+        if curved:
+            inside = solve(
+                functools.partial(program.values, curved), y, (inputs, program.typed(frame)), tol=0
+            )
+            if not inside.success:
+                return ended(Status.STALLED)
+            y = np.asarray(inside.x)
+        walkers = Chains(program, inputs, curved, frame, np.tile(y, (chains, 1)), key)
+        if curved and not walkers.round(has_no_end):
+            return ended(Status.UNBOUNDED)
+        bar = Bar(draws, "draw") if progress else None
+        ys = walkers.walk(draws, walkers.thinning(), bar and bar.advance)
+        points, strides = walkers.frame.centre + ys @ walkers.frame.basis, walkers.strides
+        spreads = np.linalg.norm(hull.basis, axis=0)
+        worth = effective_size(np.concatenate([ys, points[..., spreads > 1e-9]], -1))
+        if bar:
+            bar.close(first.status)
+    x, violation, tol = program.judge(inputs, points.astype(flat.dtype))
+    status = jnp.int32(Status.FEASIBLE if violation <= tol else Status.STALLED)
+    return thawed(
+        dataclasses.replace(
+            first,
+            x=x,
+            status=status,
+            violation=violation,
+            steps=first.steps + strides,
+            effective_size=jnp.asarray(worth),
+        )
+    )
+
+
+def _behind(direction: Array, x: PyTree) -> Array:
+    return -direction @ flattened(x)[1]

@@ -1,0 +1,1 @@
+"""Uniform draws from a convex set: its hull, a frame in which it is round, and a walk."""

@@ -1,0 +1,88 @@
+"""Warm-up and thinning: short walks that tell how round the frame is, and how slow the chains."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from cfpjax._src.engine.job import Inputs
+from cfpjax._src.reading.affine import Floats
+from cfpjax._src.sampling.frame import Frame
+from cfpjax._src.sampling.mixing import effective_size
+from cfpjax._src.sampling.program import WalkProgram
+from cfpjax._src.sampling.walk import SWEEPS
+
+_PILOT = 100
+_MOST_ROUNDS = 60
+_MOST_WORK = 2e7  # Numbers touched for one draw of one chain.
+
+
+class Chains:
+    """Their frame, and where they are in it."""
+
+    def __init__(
+        self,
+        program: WalkProgram,
+        inputs: Inputs,
+        curved: tuple[int, ...],
+        frame: Frame,
+        y: Floats,
+        key: Array,
+    ) -> None:
+        self._program, self._inputs, self._curved = program, inputs, curved
+        self.frame, self._y, self._key = frame, y, key
+        self.strides = 0
+        """How many each chain has made."""
+
+    def walk(self, draws: int, strides: int, report: Any = None) -> Floats:
+        self._key, key = jax.random.split(self._key)
+        frame = self._program.typed(self.frame)
+        y = self._y.astype(frame.room.dtype)
+        ys = np.asarray(
+            self._program.walk(self._curved, draws, self._inputs, frame, y, key, strides, report),
+            float,
+        )
+        self._y, self.strides = ys[:, -1], self.strides + draws * strides
+        return ys
+
+    def round(self, has_no_end: Callable[[Floats], bool]) -> bool:
+        """Fit the frame to the covariance of short walks. Returns False if the set has no end."""
+        origin, size = self.frame.centre, len(self.frame.basis)
+        far, runs = (
+            1e3 * max(np.abs(origin).max(), 1),
+            math.ceil(10 * size / (_PILOT * len(self._y))),
+        )
+        for _ in range(_MOST_ROUNDS):
+            ys = np.concatenate([self.walk(_PILOT, 1) for _ in range(runs)]).reshape(-1, size)
+            mean, (variances, axes) = ys.mean(0), np.linalg.eigh(np.atleast_2d(np.cov(ys.T)))
+            if not variances[-1] > 0:
+                break
+            spreads = np.sqrt(np.maximum(variances, 1e-8 * variances[-1]))
+            if spreads[0] > 0.5 and spreads[-1] < 2:
+                break
+            self.frame, self._y = (
+                self.frame.moved(mean, (axes * spreads).T),
+                (self._y - mean) @ axes / spreads,
+            )
+            if (distance := np.abs(self.frame.centre - origin).max()) > far:
+                if has_no_end((self.frame.centre - origin) / distance):
+                    return False
+                far = 1e3 * distance
+        return True
+
+    def thinning(self) -> int:
+        """The strides between draws that makes them nearly independent, if that is affordable."""
+        (size, sides), cost = self.frame.columns.shape, self._program.template.shape.cost
+        work = (
+            SWEEPS * size * (100 + sides + bool(self._curved) * (3 * cost + self.frame.basis.size))
+        )
+        strides, most = 1, max(int(_MOST_WORK / work), 1)
+        while True:
+            ys = self.walk(_PILOT, strides)
+            time = ys.shape[0] * _PILOT / effective_size(ys)
+            if time < 8 or strides == most:
+                return min(math.ceil(strides * time / 2.5), most)
+            strides = min(3 * strides, most)

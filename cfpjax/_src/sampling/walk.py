@@ -1,0 +1,137 @@
+"""Hit-and-run along each axis of a frame in turn, with the chains in one compiled loop."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from cfpjax._src import native
+from cfpjax._src.linalg.basics import dot, noise
+from cfpjax._src.problem.blocks import Block, Projector, Sphere
+from cfpjax._src.problem.problem import Problem
+from cfpjax._src.sampling.frame import Frame
+
+SWEEPS = 4
+"""The sweeps in a stride, which draws its random numbers at once."""
+SIDES = 64
+"""A frame's sides are padded to a multiple of this."""
+_WINDOW = 12.0  # In a round frame, a chord is rarely longer than this.
+_MOST_SHRINKS = 60
+
+Stored = Callable[[Array], Array]
+Move = Callable[[Array, Array, Array, Array, Array], Array]
+
+
+def excess(problem: Problem, blocks: Sequence[Block], x: Array) -> Array:
+    """The values of some blocks. A projector moves a point inside its set by rounding."""
+    return problem.join(
+        [b.evaluate(x)[0] - isinstance(b, Projector) * problem.tol / 100 for b in blocks]
+    )
+
+
+def walk(
+    problem_of: Callable[[Any], Problem],
+    curved: Sequence[int],
+    draws: int,
+    inputs: Any,
+    frame: Frame,
+    y: Array,
+    key: Array,
+    strides: Array,
+    report: Any = None,
+) -> Array:
+    """From `y`, one row for each chain, keep a point after every so many `strides`."""
+
+    def curved_stride(inputs: Any, frame: Frame, y: Array, chances: Array) -> Array:
+        problem = problem_of(inputs)
+        move = functools.partial(_curved_move, problem, [problem.blocks[k] for k in curved], frame)
+        return jax.vmap(functools.partial(_stride, move, lambda a: a, frame))(
+            y, frame.room - dot(y, frame.columns), chances
+        )
+
+    def stride(index: Array, y: Array, key: Array) -> Array:
+        shape = len(y), SWEEPS * y.shape[1], 1 + bool(curved)
+        chances = jax.random.uniform(jax.random.fold_in(key, index), shape, y.dtype)
+        if curved:
+            return native.if_small(curved_stride)(inputs, frame, y, chances)
+        return jax.vmap(_flat_stride, (None, 0, 0, 0))(
+            frame, y, frame.room - dot(y, frame.columns), chances
+        )
+
+    def draw(y: Array, key: Array) -> tuple[Array, Array]:
+        y = lax.fori_loop(0, strides, functools.partial(stride, key=key), y)
+        if report is not None:
+            jax.debug.callback(report, 1)
+        return y, y
+
+    return lax.scan(draw, y, jax.random.split(key, draws))[1].swapaxes(0, 1)
+
+
+def _stride(move: Move, stored: Stored, frame: Any, y: Array, room: Array, chances: Array) -> Array:
+    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        index, y, room = state
+        axis = index % jnp.uint32(len(y))
+        rates = stored(frame.columns[axis] / jnp.maximum(room, jnp.finfo(y.dtype).tiny ** 0.5))
+        ahead, behind = (1 / _largest(stored, each) for each in (rates, -rates))
+        length = stored(move(y, axis, -behind, ahead, chances[index]))
+        y = lax.dynamic_update_index_in_dim(y, y[axis] + length, axis, 0)
+        return index + 1, y, room - length * frame.columns[axis]
+
+    return lax.while_loop(lambda state: state[0] < len(chances), step, (jnp.uint32(0), y, room))[1]
+
+
+def _largest(stored: Stored, vector: Array) -> Array:
+    """At least zero. XLA vectorises a maximum of slices, and a reduction it does not."""
+    while vector.size % 8 == 0:
+        vector = functools.reduce(lambda a, b: lax.select(a > b, a, b), vector.reshape(8, -1))
+        vector = stored(vector) if vector.size > 1 else vector
+    return jnp.where(vector.max() > 0, vector.max(), 0)
+
+
+@native.in_turn
+def _flat_stride(stored: Stored, frame: Frame, y: Array, room: Array, chances: Array) -> Array:
+    return _stride(
+        lambda y, axis, low, high, u: low + u[0] * (high - low), stored, frame, y, room, chances
+    )
+
+
+def _curved_move(
+    problem: Problem,
+    blocks: Sequence[Block],
+    frame: Any,
+    y: Array,
+    axis: Array,
+    low: Array,
+    high: Array,
+    chances: Array,
+) -> Array:
+    """Exact chords of balls. On other functions, Neal's shrinkage of a window around the point."""
+    x, direction = frame.centre + dot(y, frame.basis), frame.basis[axis]
+    for ball in (each for each in blocks if isinstance(each, Sphere)):
+        away, squared = x - ball.center, dot(direction, direction)
+        middle = -dot(away, direction) / squared
+        half = jnp.sqrt(jnp.maximum(middle**2 + (ball.radius**2 - dot(away, away)) / squared, 0))
+        low, high = jnp.maximum(low, middle - half), jnp.minimum(high, middle + half)
+    others = [each for each in blocks if not isinstance(each, Sphere)]
+    if not others:
+        return low + chances[0] * (high - low)
+    low, high = (
+        jnp.maximum(low, -_WINDOW * chances[1]),
+        jnp.minimum(high, _WINDOW * (1 - chances[1])),
+    )
+    length = low + chances[0] * (high - low)
+    seed = (chances[1] * 2**22).astype(jnp.uint32) * jnp.uint32(_MOST_SHRINKS + 4)
+
+    def shrink(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        length, low, high, count, _ = state
+        inside = (excess(problem, others, x + length * direction) <= 0).all()
+        low, high = jnp.where(length < 0, length, low), jnp.where(length < 0, high, length)
+        fresh = low + (1 + noise(seed + count, (), x.dtype)) / 2 * (high - low)
+        return jnp.where(inside, length, fresh), low, high, count + 1, inside
+
+    begun = length, low, high, jnp.uint32(0), jnp.array(False)
+    length, *_, inside = lax.while_loop(lambda s: ~s[-1] & (s[-2] < _MOST_SHRINKS), shrink, begun)
+    return jnp.where(inside, length, 0)
