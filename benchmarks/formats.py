@@ -26,12 +26,12 @@ class Polyhedron(NamedTuple):
 
 
 def read_mps(path: Path) -> tuple[Polyhedron, highspy.HighsLp]:
-    """The rows and bounds, and the same as HiGHS takes them. The objective is dropped."""
+    """The rows and bounds, and the same as HiGHS takes them."""
     highs = highspy.Highs()
     highs.setOptionValue("output_flag", False)
     highs.readModel(str(path))
     lp = highs.getLp()
-    lp.col_cost_, entries = np.zeros(lp.num_col_), lp.a_matrix_
+    entries = lp.a_matrix_
     A = sp.csc_array((entries.value_, entries.index_, entries.start_), (lp.num_row_, lp.num_col_))
     bounds = map(np.array, (lp.row_lower_, lp.row_upper_, lp.col_lower_, lp.col_upper_))
     return Polyhedron(A, *bounds), lp
@@ -44,6 +44,12 @@ def read_mat(path: Path) -> Polyhedron:
     low, high = np.where(low <= -1e19, -np.inf, low), np.where(high >= 1e19, np.inf, high)
     free = np.full(A.shape[1], np.inf)
     return Polyhedron(A, low, high, -free, free)
+
+
+def read_mat_cost(path: Path) -> tuple[sp.csc_array, np.ndarray]:
+    """`P` and `q` of the cost `x @ P @ x / 2 + q @ x`."""
+    data = scipy.io.loadmat(path)
+    return sp.csc_array(data["P"], dtype=float), data["q"].astype(float).ravel()
 
 
 def read_sdpa(path: Path) -> tuple[np.ndarray, list[np.ndarray]]:

@@ -48,6 +48,41 @@ class Case(NamedTuple):
     """Solves the same problem, and returns the seconds of its set-up and solve."""
 
 
+def _least(
+    objective: Any, args: Any, parts: Any, size: int, violation: Any, peer: Any, within: float
+) -> Case:
+    """`minimize`, whose error also counts the miss of the peer's value, on a scale of `within`."""
+
+    def error(x: np.ndarray) -> float:
+        value, theirs = float(objective(x, *args)), peer()[1]
+        return max(violation(x), 1e-6 / within * abs(value - theirs) / abs(theirs))
+
+    run = partial(
+        cfp.minimize,
+        jax.tree_util.Partial(partial(_given, objective), jax.device_put(args)),
+        parts,
+        np.zeros(size),
+    )
+    return Case(run, error, lambda: peer()[0])
+
+
+def _given(objective: Any, args: Any, x: Any) -> Any:
+    return objective(x, *args)
+
+
+def _linear(x: Any, cost: Any) -> Any:
+    return cost @ x
+
+
+def _quadratic(x: Any, P: Any, q: Any) -> Any:
+    return x @ (P @ x) / 2 + q @ x
+
+
+def _optimum(solve: Any, known: float | None = None) -> tuple[float, float]:
+    seconds, found = solve()
+    return seconds, known or found.obj_val
+
+
 def by_clarabel(
     A: Any, b: np.ndarray, cones: list[Any], P: Any = None, q: Any = None, **options: Any
 ) -> tuple[float, Any]:
@@ -67,27 +102,43 @@ def by_clarabel(
     return time.perf_counter() - began, solution
 
 
-def linear_program(path: Path) -> Case:
+def by_highs(lp: Any) -> tuple[float, float]:
+    """The seconds, and the least cost without its constant."""
+    highs = highspy.Highs()
+    highs.setOptionValue("output_flag", False)
+    highs.passModel(lp)
+    highs.run()
+    return highs.getRunTime(), highs.getObjectiveValue() - lp.offset_
+
+
+def linear_program(path: Path, least: bool) -> Case:
     rows, lp = formats.read_mps(path)
-
-    def peer() -> float:
-        highs = highspy.Highs()
-        highs.setOptionValue("output_flag", False)
-        highs.passModel(lp)
-        highs.run()
-        return highs.getRunTime()
-
     parts = {"rows": cfp.Linear(*rows[:3]), "bounds": cfp.Box(rows.left, rows.right)}
-    return Case(partial(cfp.solve, parts, np.zeros(lp.num_col_)), rows.violation, peer)
+    if least:
+        cost = (np.array(lp.col_cost_),)
+        return _least(
+            _linear, cost, parts, lp.num_col_, rows.violation, partial(by_highs, lp), 1e-5
+        )
+    lp.col_cost_ = np.zeros(lp.num_col_)
+    return Case(
+        partial(cfp.solve, parts, np.zeros(lp.num_col_)), rows.violation, lambda: by_highs(lp)[0]
+    )
 
 
-def projection(path: Path) -> Case:
+def projection(path: Path, least: bool) -> Case:
     rows = formats.read_mat(path)
     A, low, high = rows.A.tocsr(), rows.low, rows.high
     point, equal = np.random.default_rng(0).normal(size=A.shape[1]), low == high
     over, under = ~equal & (high < np.inf), ~equal & (low > -np.inf)
     cones = [clarabel.ZeroConeT(equal.sum()), clarabel.NonnegativeConeT(over.sum() + under.sum())]
     stacked = sp.vstack([A[equal], A[over], -A[under]]), np.r_[high[equal], high[over], -low[under]]
+    if least:
+        P, q = formats.read_mat_cost(path)
+        peer = partial(_optimum, partial(by_clarabel, *stacked, cones, sp.triu(P, format="csc"), q))
+        cost = BCOO.from_scipy_sparse(P.tocoo()), q
+        return _least(
+            _quadratic, cost, cfp.Linear(A, low, high), len(q), rows.violation, peer, 1e-5
+        )
     peer = partial(by_clarabel, *stacked, cones, sp.eye_array(len(point), format="csc"), -point)
 
     def error(x: np.ndarray) -> float:
@@ -108,10 +159,13 @@ def semidefinite(x: jax.Array, F: jax.Array) -> jax.Array:
     return -jnp.linalg.eigvalsh(jnp.tensordot(x, F[1:], 1) - F[0])
 
 
-def semidefinite_program(path: Path) -> Case:
+def semidefinite_program(path: Path, least: bool) -> Case:
     """The matrix inequality, with the cost within 1% of the published optimum."""
     name, (cost, blocks) = path.name.partition(".")[0], formats.read_sdpa(path)
-    level, stacks = _level(OPTIMA.get(name, np.inf)), [F for F in blocks if F.ndim == 3]
+    level, stacks = (
+        np.inf if least else _level(OPTIMA.get(name, np.inf)),
+        [F for F in blocks if F.ndim == 3],
+    )
     sizes = sorted({F.shape[1] for F in stacks})
     groups = [np.stack([F for F in stacks if F.shape[1] == size], axis=1) for size in sizes]
     parts: list[Any] = [jax.tree_util.Partial(semidefinite, F=jnp.asarray(F)) for F in groups]
@@ -131,6 +185,16 @@ def semidefinite_program(path: Path) -> Case:
     cones = [clarabel.NonnegativeConeT(finite.shape[1])]
     cones += [clarabel.PSDTriangleConeT(F.shape[1]) for F in stacks]
     peer = partial(by_clarabel, sp.csc_array(-flat[1:].T), -flat[0], cones)
+    if least:
+        return _least(
+            _linear,
+            (cost,),
+            parts,
+            len(cost),
+            violation,
+            partial(_optimum, partial(peer, q=cost), OPTIMA.get(name)),
+            1e-4,
+        )
     return Case(partial(cfp.solve, parts, np.zeros(len(cost))), violation, lambda: peer()[0])
 
 
@@ -147,7 +211,7 @@ def _in_cones(name: str, weight: float, A: Any, b: jax.Array, x: jax.Array) -> j
     return cone_values(name, weight, (A @ x).reshape(b.shape) + b)
 
 
-def cone_program(path: Path) -> Case:
+def cone_program(path: Path, least: bool) -> Case:
     """The cones as plain functions, with the cost within 1% of its optimum."""
     name, (A, b, cones, cost, constant) = path.name.partition(".")[0], formats.read_cbf(path)
     starts, turn = (
@@ -178,8 +242,8 @@ def cone_program(path: Path) -> Case:
         made = {"EXP": clarabel.ExponentialConeT, "POW": partial(clarabel.PowerConeT, weight)}
         native += [made.get(kind, partial(clarabel.SecondOrderConeT, size))()] * len(own)
     G, h = -sp.diags_array(signs) @ A[order], signs * b[order]
-    level = 1e9
-    if name not in INFEASIBLE:
+    level, capped = np.inf, not least and name not in INFEASIBLE
+    if capped:
         optimum = OPTIMA.get(name) or by_clarabel(G, h, native, q=cost)[1].obj_val + constant
         level = _level(optimum) - constant
         G, h, native = (
@@ -189,7 +253,7 @@ def cone_program(path: Path) -> Case:
         )
     bounded = (low == 0) | (high == 0)
     parts: list[Any] = [cfp.Linear(A[bounded], (low - b)[bounded], (high - b)[bounded])]
-    parts += [] if name in INFEASIBLE else [cfp.Linear(cost, upper=level)]
+    parts += [cfp.Linear(cost, upper=level)] if capped else []
     for (kind, _, weight), own in places.items():
         rows = BCOO.from_scipy_sparse(A[own.ravel()].tocoo())
         parts.append(
@@ -201,6 +265,9 @@ def cone_program(path: Path) -> Case:
         curved = [cone_values(key[0], key[2], y[own], np) for key, own in places.items()]
         return np.concatenate([low - y, y - high, [cost @ x - level], *curved]).max()
 
+    if least:
+        peer = partial(_optimum, partial(by_clarabel, G, h, native, q=cost), OPTIMA.get(name))
+        return _least(_linear, (cost,), parts, len(cost), violation, peer, 1e-4)
     return Case(
         partial(cfp.solve, parts, np.zeros(len(cost))),
         violation,
@@ -216,10 +283,11 @@ _READERS = {
 }
 
 
-def cases(folder: Path, names: list[str]) -> Iterator[tuple[str, str, bool, Case]]:
+def cases(folder: Path, names: list[str], least: bool) -> Iterator[tuple[str, str, bool, Case]]:
     """The set, the name, whether it is feasible, and the case, for each file that is wanted."""
     for path in sorted(folder.rglob("*.*")):
         (name, suffix, *_), group = path.name.split("."), path.parent.relative_to(folder)
         if suffix in _READERS and (not names or {name, *group.parts} & set(names)):
             feasible = name not in INFEASIBLE and "infeasible" not in group.name
-            yield str(group), name, feasible, _READERS[suffix](path)
+            if feasible or not least:
+                yield str(group), name, feasible, _READERS[suffix](path, least)

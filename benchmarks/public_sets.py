@@ -1,6 +1,6 @@
 """Public linear, quadratic, cone and semidefinite problems, with default settings, beside a peer.
 
-Usage: python -m benchmarks.public_sets FOLDER [NAME ...]
+Usage: python -m benchmarks.public_sets FOLDER [NAME ...] [--minimize]
 
 FOLDER holds MPS, MAT, SDPA and CBF files, in one subfolder for each set. Every violation is
 recomputed with NumPy, and the exit code is 1 if any answer is wrong. The peer is HiGHS for linear
@@ -25,12 +25,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("names", nargs="*", help="problems or subfolders; all by default")
+    parser.add_argument("--minimize", action="store_true", help="with the objectives")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     times = "First call, s", "Warm, ms", "Peer, ms"
     header("Problem", "Unknowns", "Status", "Engine", "Steps", "Error", *times, "Right")
     sets = collections.defaultdict(list)
-    for group, name, feasible, case in cases(options.folder, options.names):
+    for group, name, feasible, case in cases(options.folder, options.names, options.minimize):
         first, solution = once(case.run)
         pairs = [(once(case.run)[0], case.peer())]
         pairs += [(once(case.run)[0], case.peer()) for _ in range(2 * (sum(pairs[0]) < 1))]

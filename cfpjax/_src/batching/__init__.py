@@ -2,5 +2,6 @@
 
 from cfpjax._src.batching.host import each_on_host
 from cfpjax._src.batching.spread import Batch, together
+from cfpjax._src.batching.threads import OnThreads
 
-__all__ = ["Batch", "each_on_host", "together"]
+__all__ = ["Batch", "OnThreads", "each_on_host", "together"]

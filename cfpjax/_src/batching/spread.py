@@ -13,11 +13,11 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from cfpjax._src import native
 from cfpjax._src.engine.job import Inputs, Job, Result, Rules
 from cfpjax._src.engine.rules import Race
-from cfpjax._src.linalg.basics import select
 from cfpjax._src.solution import UNFINISHED, Status
 
 _AXIS = "cfpjax_members"
 _CACHE_FLOATS = 2**17
+_GROUP = 64
 
 
 class Batch(NamedTuple):
@@ -42,10 +42,9 @@ def together(
         return job.run(inputs, previous, [*race, *rules], axis)
 
     def local(shared: Inputs, mapped: Inputs, previous: Result | None) -> Result:
-        if previous is not None and job.spread == "groups":
-            return _resume_in_step(member, job, shared, mapped, previous)
         if previous is not None:
-            return _resume(member, batch.race, shared, mapped, previous)
+            size = min(_GROUP, len(mapped[0])) if job.spread == "groups" else 0
+            return _resume(member, size, batch.race, shared, mapped, previous)
         return _start(member, job, batch.race, shared, mapped)
 
     if len(mapped[0]) == 0:
@@ -78,7 +77,11 @@ def _start(
 
     def cached(shared: Inputs, mapped: Inputs) -> Result:
         # A group waits only for its own slowest member, and its state stays in the cache.
-        return in_step(min(max(_CACHE_FLOATS // job.footprint, 32), 512), shared, mapped)
+        return in_step(
+            min(max(_CACHE_FLOATS // job.footprint, 8 if job.spread == "groups" else 32), 512),
+            shared,
+            mapped,
+        )
 
     def wide(shared: Inputs, mapped: Inputs) -> Result:
         return in_step(max(2**27 // job.footprint, 1), shared, mapped)
@@ -89,35 +92,17 @@ def _start(
     return lax.platform_dependent(shared, mapped, cpu=on_cpu, default=wide)
 
 
-def _resume_in_step(
-    member: Callable[..., Result], job: Job, shared: Inputs, mapped: Inputs, previous: Result
-) -> Result:
-    """For a job that costs the finished members almost nothing."""
-    leaves, structure = jax.tree.flatten(previous)
-
-    def resumed(shared: Inputs, own: Inputs, _: None = None, axis: str | None = None) -> Result:
-        last = jax.tree.unflatten(structure, own[len(mapped) :])
-        return select(
-            last.solution.status == UNFINISHED, member(shared, own[: len(mapped)], last, axis), last
-        )
-
-    unfinished = (previous.solution.status == UNFINISHED).any()
-    return lax.cond(
-        unfinished,
-        lambda: _start(resumed, job, False, shared, [*mapped, *leaves]),
-        lambda: previous,
-    )
-
-
 def _resume(
     member: Callable[..., Result],
+    size: int,
     race: bool,
     shared: Inputs,
     mapped: Inputs,
     previous: Result,
 ) -> Result:
-    """Finish the unfinished members one at a time, so that hard ones cost the rest nothing."""
+    """Finish the unfinished members, alone or in groups of `size`. They cost the rest nothing."""
     unfinished = previous.solution.status == UNFINISHED
+    group = jax.vmap(lambda own, last: member(shared, own, last, _AXIS), axis_name=_AXIS)
 
     def finish_all() -> Result:
         (queue,) = jnp.nonzero(unfinished, size=len(unfinished))
@@ -128,11 +113,11 @@ def _resume(
 
         def finish(state: tuple[Array, Array, Result]) -> tuple[Array, Array, Result]:
             position, _, results = state
-            index = queue[position]
+            index = queue[jnp.minimum(position + jnp.arange(size), total - 1) if size else position]
             own, last = jax.tree.map(lambda each: each[index], (mapped, previous))
-            result = member(shared, own, last)
+            result = group(own, last) if size else member(shared, own, last)
             results = jax.tree.map(lambda all_, one: all_.at[index].set(one), results, result)
-            return position + 1, result.solution.success, results
+            return position + max(size, 1), result.solution.success.any(), results
 
         total = unfinished.sum(dtype=jnp.int32)
         return lax.while_loop(more, finish, (jnp.int32(0), jnp.array(False), previous))[2]

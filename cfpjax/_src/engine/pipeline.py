@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from cfpjax._src.batching import Batch, each_on_host, together
+from cfpjax._src.batching import Batch, OnThreads, each_on_host, together
 from cfpjax._src.engine.job import Inputs, Job, Result, compiled
 from cfpjax._src.engine.progress import Bar
 from cfpjax._src.node import is_traced
@@ -40,6 +40,7 @@ class Pipeline:
         progress: bool = False,
     ) -> None:
         self._jobs, self._batch, self._progress = jobs, batch, progress
+        self._members = members or 0
         self._bar = Bar(members) if progress else None
         self._first, *self._later = self._stages(hosted=True)
         self._vmapped: dict[tuple[Batch, int], Pipeline] = {}
@@ -54,7 +55,13 @@ class Pipeline:
                 return compiled(functools.partial(job.alone, rules))
             return compiled(functools.partial(together, job, rules, batch))
 
-        return [stage(job) for job in self._jobs(batch, hosted)]
+        jobs = self._jobs(batch, hosted)
+        first, *later = map(stage, jobs)
+        if hosted and batch and not rules and OnThreads.suits(jobs[0], batch, self._members):
+            first = OnThreads(jobs[0], batch, self._members, first)
+        if hosted and not batch and not jobs[0].on_host:
+            first = _without_notes(functools.partial(jobs[0].alone, rules))
+        return [first, *later]
 
     @functools.cached_property
     def _staged(self) -> list[Any]:
@@ -112,6 +119,24 @@ class Pipeline:
             return result, jax.tree.map(lambda _: True, result)
 
         return call
+
+
+def _without_notes(run: Callable[..., Result]) -> Callable[..., Result]:
+    """A first job has no notes to make, and one more output slows a small call by a fifth."""
+
+    def bare(inputs: Inputs) -> Result:
+        result = run(inputs, None)
+        result.solution.notes = None
+        return result
+
+    call, none = compiled(bare), np.int32(0)
+
+    def first(inputs: Inputs, previous: None) -> Result:
+        result = call(inputs)
+        result.solution.notes = none
+        return result
+
+    return first
 
 
 def _codes(status: Array) -> set[int] | None:

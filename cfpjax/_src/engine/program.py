@@ -106,25 +106,27 @@ class Program:
             return jobs
         in_one_go = batch is not None and not batch.race and not self.options.history
         quick = [self.polyhedral_job] if in_one_go and polyhedral.suits(shape) else []
-        if not hosted:
-            return [jobs[0], *quick, *jobs[1:]]
         rival, most = price.working_set_time(shape, stages[-1].method), stages[0].patience
-        if early := self.plan.early(rival):
+        early = self.plan.early(rival) if hosted else []
+        if quick:
+            jobs[0] = jobs[0]._replace(
+                run=functools.partial(self.run, 0, lambda _: polyhedral.PATIENCE)
+            )
+        elif early:
             step = price.step_time(shape, self.plan.size)
             patience = functools.partial(self.plan.patience, step=step, most=most, rival=rival)
             jobs[0] = jobs[0]._replace(run=functools.partial(self.run, 0, patience))
-        return [jobs[0], *quick, *early, *jobs[1:], *self.plan.last_resort()]
+        return [jobs[0], *quick, *early, *jobs[1:], *(self.plan.last_resort() if hosted else [])]
 
     @property
     def polyhedral_job(self) -> Job:
         shape = self.template.shape
         return Job(self.settle, "groups", shape.rows * shape.unknowns)
 
-    def settle(self, inputs: Inputs, previous: Result | None, *_: Any) -> Result:
+    def settle(self, inputs: Inputs, previous: Result | None, _: Rules, axis: str | None) -> Result:
         problem, _method, max_steps = self.unpack(inputs)
-        begun = self.begin(problem, previous)
-        wanted = (begun.status == UNFINISHED) & (begun.steps < max_steps)
-        return Result(self.present(problem, polyhedral.settle(problem, begun, wanted)[0]))
+        solution = polyhedral.settle(problem, self.begin(problem, previous), max_steps, axis)[0]
+        return Result(self.present(problem, solution))
 
     @functools.cached_property
     def plan(self) -> Plan:
@@ -148,7 +150,7 @@ class Program:
     def run(
         self,
         index: int,
-        patience: Callable[[Inputs], Array] | None,
+        patience: Callable[[Inputs], Array | int] | None,
         inputs: Inputs,
         previous: Result | None,
         rules: Rules,

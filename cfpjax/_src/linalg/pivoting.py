@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from cfpjax._src import native
 from cfpjax._src.linalg.basics import epsilon, select
-from cfpjax._src.linalg.polyhedron import Polyhedron, Projected
+from cfpjax._src.linalg.polyhedron import Projected
 
 MOST_UNKNOWNS = 64
 
@@ -68,18 +68,30 @@ def _put(array: Array, entry: Array, index: Array, axis: int = 0) -> Array:
 
 @native.in_turn
 def project_origin_quickly(
-    stored: Callable[[Array], Array], polyhedron: Polyhedron, most_pivots: Array
-) -> Projected:
-    normals, lower, upper, slack = polyhedron
-    (count, size), dtype, transposed = normals.shape, normals.dtype, normals.T
-    slots, zero, eps = 4 * (min(count, size) // 4 + 1), jnp.zeros((), dtype), epsilon(normals)
+    stored: Callable[[Array], Array],
+    rows: tuple[Array, Array, Array],
+    noise: Array,
+    most_pivots: Array,
+) -> tuple[Projected, Array]:
+    """Onto `lower <= matrix @ d <= upper`, which may be missed by the distance `noise`.
+
+    The weights are for rows of unit length. It also returns one over the length of each.
+    """
+    matrix, lower, upper = rows
+    (count, size), dtype, transposed = matrix.shape, matrix.dtype, matrix.T
+    slots, zero, eps = 4 * (min(count, size) // 4 + 1), jnp.zeros((), dtype), epsilon(matrix)
 
     def combine(weights: Array, rows: Array) -> Array:
         """`weights @ rows`, written out: XLA vectorises that, and a reduction it does not."""
-        terms = [weights[k] * rows[k] for k in range(len(rows))]
-        return stored(
-            sum(functools.reduce(operator.add, terms[k::4]) for k in range(min(4, len(terms))))
-        )
+        return total([weights[k] * rows[k] for k in range(len(rows))])
+
+    def total(terms: list[Array]) -> Array:
+        return stored(functools.reduce(operator.add, terms))
+
+    squares = total([each * each for each in transposed])
+    scales = stored(jnp.where(squares > 0, lax.rsqrt(squares), 1))
+    lower, upper = stored(lower * scales), stored(upper * scales)
+    slack = noise + 8 * eps * jnp.nan_to_num(jnp.minimum(jnp.abs(lower), jnp.abs(upper)), posinf=0)
 
     def violated(level: Array, slack: Array) -> tuple[Array, Array, Array]:
         room = stored(_lesser(upper - level, level - lower) + slack)
@@ -90,7 +102,7 @@ def project_origin_quickly(
 
     def pivot(s: _State) -> _State:
         row, sign, used = s.entering, s.sign, (s.signs != 0).astype(dtype)
-        normal = stored(sign * _at(normals, row))
+        normal = stored(sign * _at(scales, row) * _at(matrix, row))
         gap = sign * (_at(s.level, row) - jnp.where(sign > 0, _at(upper, row), _at(lower, row)))
         # The normal takes a free slot at once, so that XLA can write it in place.
         vacant = _first(s.signs == 0)
@@ -110,7 +122,7 @@ def project_origin_quickly(
         here = (jnp.arange(slots, dtype=jnp.uint32) == slot) & ~empty
         vector = stored(jnp.where(joins, here - parts, used * _at(s.inverse, slot)))
         factor = jnp.where(joins, 1 / squared, jnp.where(leaves, -1 / _at(vector, slot), 0))
-        level = s.level - jnp.where(dependent, 0, step) * combine(free, transposed)
+        level = s.level - jnp.where(dependent, 0, step) * scales * combine(free, transposed)
         changed = jnp.where(leaves, _at(s.rows, slot), row)
         hidden = _put(s.slack, jnp.where(joins, jnp.inf, _at(slack, changed)), changed)
         side = sign * jnp.where(_at(lower, row) == _at(upper, row), 2, 1)  # An equality stays.
@@ -147,8 +159,10 @@ def project_origin_quickly(
         change = signs**2 * combine(signs**2 * combine(pair[0], s.columns) - bounds, s.inverse)
         return pair[0] - combine(change, s.active), pair[1] + change
 
-    origin = jnp.where(s.empty, -s.sign * _at(normals, s.entering), 0)
+    origin = jnp.where(s.empty, -s.sign * _at(scales, s.entering) * _at(matrix, s.entering), 0)
     point, weights = lax.fori_loop(0, 3, refine, (origin, zeros))
-    weights = signs * jnp.where(jnp.abs(s.signs) == 2, weights, jnp.maximum(weights, 0))
-    rows = jnp.append(s.rows, s.entering).astype(jnp.int32)
-    return Projected(point, rows, jnp.append(weights, s.empty * s.sign), s.empty, s.sign == 0)
+    wrong = jnp.where(jnp.abs(s.signs) == 1, jnp.minimum(weights, 0), 0)
+    solved = (s.sign == 0) & (_fold(_lesser, wrong) >= -(eps**0.6) * jnp.abs(weights).max())
+    weights = jnp.append(signs * (weights - wrong), s.empty * s.sign)
+    held = jnp.append(s.rows, s.entering).astype(jnp.int32)
+    return Projected(point, held, weights, s.empty, solved), scales[held]

@@ -70,10 +70,8 @@ def stack(*parts: Cuts) -> Cuts:
 
 def cut_all(problem: Problem, point: Point) -> Cuts:
     """Linearise every constraint value."""
-    parts = [block.linearize(point.x) for block in problem.blocks]
-    linearised = jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *parts)
     rows = jnp.arange(point.values.size, dtype=jnp.int32)
-    return Cuts.normalised(linearised, rows, point.x, point.broken)
+    return Cuts.normalised(problem.linearize(point.x), rows, point.x, point.broken)
 
 
 def cut_rows(point: Point, rows: Array) -> Cuts:

@@ -3,47 +3,60 @@
 import dataclasses
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from cfpjax._src.linalg.basics import dot, epsilon, largest, select
+from cfpjax._src.linalg.basics import epsilon, largest, select
 from cfpjax._src.linalg.pivoting import MOST_UNKNOWNS, project_origin_quickly
-from cfpjax._src.linalg.polyhedron import Polyhedron
+from cfpjax._src.methods.base import Finding
 from cfpjax._src.methods.certificate import examine
-from cfpjax._src.methods.cuts import cut_all
-from cfpjax._src.problem.problem import Problem, Shape
+from cfpjax._src.methods.cuts import Cuts
+from cfpjax._src.problem.blocks import Rows
+from cfpjax._src.problem.problem import Problem, Shape, worst
 from cfpjax._src.solution import Solution, Status
+
+PATIENCE = 12
+"""In a batch, the steps of `Bundle` that cost about as much as this does."""
 
 
 def suits(shape: Shape) -> bool:
     return shape.curved_rows == 0 < shape.rows <= 2048 and shape.unknowns <= MOST_UNKNOWNS
 
 
-def settle(problem: Problem, begun: Solution, wanted: Array) -> tuple[Solution, Array]:
-    """Project `begun.x`, if that is `wanted`. Also returns a multiplier for each value.
+def settle(
+    problem: Problem, begun: Solution, max_steps: Array, axis: str | None
+) -> tuple[Solution, Array]:
+    """Project `begun.x`. Also returns a multiplier for each value.
 
     Unless the result passes our checks, the solution stays unfinished.
     """
-    start = begun.x
-    point = problem.evaluate(start)
-    cuts = cut_all(problem, point)
-    pivots = jnp.where(wanted, 6 * (start.size + problem.shape.rows), 0).astype(jnp.int32)
-    slack = 4 * cuts.noise + problem.tol / 1000 * jnp.minimum(cuts.scales, 1)
-    found = project_origin_quickly(Polyhedron(*cuts[:3], slack), pivots)
+    start, rows = begun.x, problem.linearize(begun.x)
+    pivots = jnp.where(begun.steps < max_steps, 6 * sum(rows.jacobian.shape), 0).astype(jnp.int32)
+    found, scales = project_origin_quickly(rows, 4 * epsilon(start) * largest(start), pivots)
 
-    x, held = start + found.point, cuts.take(found.rows)
-    violation = problem.evaluate(x).violation
-    gaps = dot(held.normals, found.point) - jnp.where(found.weights > 0, held.upper, held.lower)
-    errors = jnp.append(
-        jnp.where(found.weights == 0, 0, gaps), found.point + dot(found.weights, held.normals)
-    )
+    x = start + found.point
+    values = problem.values(x)
+    before, violation = worst(jnp.maximum(rows.lower, -rows.upper)), worst(values)
+    gaps = jnp.where(found.weights == 0, 0, values[found.rows] * scales)
     allowed = jnp.maximum(
         problem.tol / 100, 32 * epsilon(x) * jnp.maximum(largest(x), largest(start))
     )
-    solved = found.solved & (violation <= problem.tol) & (largest(errors) <= allowed)
-    ray = jnp.where(found.empty, jnp.abs(found.weights), 0)
-    finding = examine(problem, held.evidence(start, found.weights), ray)[0]
+    solved = (
+        found.solved
+        & (violation <= problem.tol)
+        & (largest(gaps) <= allowed)
+        & jnp.isfinite(x).all()
+    )
+
+    def certificate() -> Finding:
+        own = Rows(*(each[found.rows] for each in rows))
+        held = Cuts.normalised(own, found.rows, start, jnp.zeros_like(found.rows, bool))
+        ray = jnp.where(found.empty, jnp.abs(found.weights), 0)
+        return examine(problem, held.evidence(start, found.weights), ray)[0]
+
+    doubts = found.empty if axis is None else lax.psum(found.empty.astype(jnp.int32), axis) > 0
+    finding = lax.cond(doubts, certificate, lambda: Finding.nothing(problem))
     status = jnp.where(finding.infeasible, jnp.int32(Status.INFEASIBLE), begun.status)
-    x, violation = select(solved, (x, violation), (start, point.violation))
+    x, violation = select(solved, (x, violation), (start, before))
     solution = dataclasses.replace(
         begun,
         x=x,
@@ -54,4 +67,4 @@ def settle(problem: Problem, begun: Solution, wanted: Array) -> tuple[Solution, 
         radius=finding.radius,
         conflict=finding.blame,
     )
-    return solution, jnp.zeros_like(slack).at[found.rows].add(found.weights * held.scales)
+    return solution, jnp.zeros_like(values).at[found.rows].add(found.weights * scales)

@@ -112,7 +112,7 @@ def on_cpu(native: Callable[..., Any], otherwise: Callable[..., Any]) -> Callabl
 
 
 def in_turn(function: Callable[..., Any]) -> Callable[..., Any]:
-    """For a small `function(stored, *args)` of supported operations.
+    """For a small `function(stored, *args)` of supported operations that uses every argument.
 
     Under `vmap` a CPU takes the members in turn. `stored` keeps an array from being fused.
     """
@@ -123,7 +123,7 @@ def in_turn(function: Callable[..., Any]) -> Callable[..., Any]:
     def call(*args: Any) -> Any:
         if not is_available():
             return portable(*args)
-        return lax.platform_dependent(*args, cpu=mark(inside), default=portable)
+        return lax.platform_dependent(*args, cpu=mark_as_is(inside), default=portable)
 
     @call.def_vmap
     def _(members: int, batched: Any, *args: Any) -> tuple[Any, Any]:
@@ -146,7 +146,7 @@ def in_turn(function: Callable[..., Any]) -> Callable[..., Any]:
 
         cpu: Callable[..., Any] = functools.partial(each, portable) if members else wide
         if is_available() and members:
-            cpu = on_cpu(mark(functools.partial(each, inside)), wide)
+            cpu = on_cpu(mark_as_is(functools.partial(each, inside)), wide)
         result = lax.platform_dependent(
             jnp.arange(members, dtype=jnp.uint32), *leaves, cpu=cpu, default=wide
         )

@@ -92,10 +92,11 @@ class NearestProgram(Program):
             return jobs
         return [Job(self._split, "lanes", shape.unknowns + shape.rows), *jobs]
 
-    def settle(self, inputs: Inputs, previous: Result | None, *_: Any) -> Result:
+    def settle(self, inputs: Inputs, previous: Result | None, _: Rules, axis: str | None) -> Result:
         problem, method, max_steps = self.unpack(inputs)
-        wanted = (max_steps > 0) & (previous is None or previous.solution.status == UNFINISHED)
-        solution, multipliers = polyhedral.settle(problem, self.begin(problem, None), wanted)
+        solution, multipliers = polyhedral.settle(
+            problem, self.begin(problem, None), max_steps, axis
+        )
         duals, warm = Duals(tuple(problem.split(multipliers))), self._cold(method, problem)
         return Result(
             self.present(problem, solution), Extra(duals, warm, solution.x, solution.status)

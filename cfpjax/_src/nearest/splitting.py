@@ -23,8 +23,7 @@ def project_polyhedron(
 ) -> tuple[Array, Duals, Array, Array]:
     """The point, its duals, whether it converged, and the number of rounds."""
     point = problem.start
-    parts = [block.linearize(jnp.zeros_like(point)) for block in problem.blocks]
-    matrix, lower, upper = (jnp.concatenate(each) for each in zip(*parts, strict=True))
+    matrix, lower, upper = problem.linearize(jnp.zeros_like(point))
     lengths = norm(matrix)
     scales = jnp.where(lengths > 0, divide(1, lengths), 1)
     matrix, lower, upper = matrix * scales[:, None], lower * scales, upper * scales

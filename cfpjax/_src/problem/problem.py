@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from cfpjax._src.linalg.basics import divide, norm
-from cfpjax._src.problem.blocks import Block, Pullback
+from cfpjax._src.problem.blocks import Block, Pullback, Rows
 from cfpjax._src.problem.layout import Layout, join, split
 
 _KINDS = {
@@ -161,6 +161,10 @@ class Problem:
             return sum(terms[1:], terms[0]) if terms else jnp.zeros_like(x)
 
         return Point(x, values, gradient, violation, jnp.zeros((), x.dtype), self, raw, broken)
+
+    def linearize(self, x: Array) -> Rows:
+        parts = [block.linearize(x) for block in self.blocks]
+        return Rows(*map(jnp.concatenate, zip(*parts, strict=True)))
 
     def row_norms(self, x: Array, seed: Array | int = 0) -> Array:
         return self.join([block.row_norms(x, seed) for block in self.blocks])

@@ -48,7 +48,7 @@ def walk(
     def curved_stride(inputs: Any, frame: Frame, y: Array, chances: Array) -> Array:
         problem = problem_of(inputs)
         move = functools.partial(_curved_move, problem, [problem.blocks[k] for k in curved], frame)
-        return jax.vmap(functools.partial(_stride, move, lambda a: a, frame))(
+        return jax.vmap(functools.partial(_stride, move, lambda a: a, frame.columns))(
             y, frame.room - dot(y, frame.columns), chances
         )
 
@@ -58,7 +58,7 @@ def walk(
         if curved:
             return native.if_small(curved_stride)(inputs, frame, y, chances)
         return jax.vmap(_flat_stride, (None, 0, 0, 0))(
-            frame, y, frame.room - dot(y, frame.columns), chances
+            frame.columns, y, frame.room - dot(y, frame.columns), chances
         )
 
     def draw(y: Array, key: Array) -> tuple[Array, Array]:
@@ -70,15 +70,17 @@ def walk(
     return lax.scan(draw, y, jax.random.split(key, draws))[1].swapaxes(0, 1)
 
 
-def _stride(move: Move, stored: Stored, frame: Any, y: Array, room: Array, chances: Array) -> Array:
+def _stride(
+    move: Move, stored: Stored, columns: Array, y: Array, room: Array, chances: Array
+) -> Array:
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         index, y, room = state
         axis = index % jnp.uint32(len(y))
-        rates = stored(frame.columns[axis] / jnp.maximum(room, jnp.finfo(y.dtype).tiny ** 0.5))
+        rates = stored(columns[axis] / jnp.maximum(room, jnp.finfo(y.dtype).tiny ** 0.5))
         ahead, behind = (1 / _largest(stored, each) for each in (rates, -rates))
         length = stored(move(y, axis, -behind, ahead, chances[index]))
         y = lax.dynamic_update_index_in_dim(y, y[axis] + length, axis, 0)
-        return index + 1, y, room - length * frame.columns[axis]
+        return index + 1, y, room - length * columns[axis]
 
     return lax.while_loop(lambda state: state[0] < len(chances), step, (jnp.uint32(0), y, room))[1]
 
@@ -92,9 +94,9 @@ def _largest(stored: Stored, vector: Array) -> Array:
 
 
 @native.in_turn
-def _flat_stride(stored: Stored, frame: Frame, y: Array, room: Array, chances: Array) -> Array:
+def _flat_stride(stored: Stored, columns: Array, y: Array, room: Array, chances: Array) -> Array:
     return _stride(
-        lambda y, axis, low, high, u: low + u[0] * (high - low), stored, frame, y, room, chances
+        lambda y, axis, low, high, u: low + u[0] * (high - low), stored, columns, y, room, chances
     )
 
 
