@@ -56,7 +56,7 @@ def main(folder):
                 f"{np.linalg.norm(slack, norm) / theirs - 1:.0e}" if found.success else "failed"
             )
         ours, theirs = (
-            min(each() for _ in range(3))
+            min(each() for _ in range(2))
             for each in (
                 lambda run=run: once(partial(run, norm=1))[0],
                 lambda lp=lp: elastic(lp)[0],

@@ -74,6 +74,15 @@ MISTAKES = {
     "does not match the 2 entries": lambda: cfp.solve_batch(disc, STARTS, (X, 1), args_axes=(0,)),
     "`stop` must be": lambda: cfp.solve_batch(g, STARTS, stop="any"),
     "`mesh` must be": lambda: cfp.solve_batch(g, STARTS, mesh=jax.devices()),
+    "`norm` must be 1, 2 or `inf`": lambda: cfp.loosen(g, X, norm=3),
+    "`weights` must be finite and at least 0": lambda: cfp.loosen(g, X, weights=[1, -1, 1]),
+    "`weights` must be finite and above 0": lambda: cfp.project(g, X, weights=np.nan),
+    r"`weights` has shape \(2,\)": lambda: cfp.loosen(g, X, weights=[1, 1]),
+    "objective .* must return one number": lambda: cfp.minimize(g, g, X),
+    r"constraints\[1\] returned a boolean": lambda: cfp.minimize(jnp.sum, [g, jnp.isnan], X),
+    "`minimize` takes `Auto": lambda: cfp.minimize(jnp.sum, g, X, method=cfp.Bundle()),
+    "`key` must be a key": lambda: cfp.sample(g, X, key=0),
+    "ARM needs linear": lambda: cfp.solve(jnp.exp, X, method=cfp.ARM()),
     "must be an optax optimiser": lambda: cfp.superiorize(jnp.sum, g, X, optimizer="adam"),
 }
 

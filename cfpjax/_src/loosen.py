@@ -26,12 +26,12 @@ from cfpjax._src.node import Node, PyTree, Scalar, is_traced, static
 from cfpjax._src.problem.layout import split
 from cfpjax._src.problem.lifted import OnFirst, Shifted, plain, restated
 from cfpjax._src.problem.modules import freeze, thaw
-from cfpjax._src.problem.sets import Set, as_set, is_constraint
+from cfpjax._src.problem.sets import Set, as_set, flattened, is_constraint
 from cfpjax._src.problem.weights import flat_weights
 from cfpjax._src.project import project
 from cfpjax._src.solution import Solution, Status
 
-_SECOND_STEPS = 500
+_SECOND_STEPS = 300
 _TIE_BREAK = 1e-4  # The share of the mean slack in the cost, when the largest is what counts.
 
 
@@ -100,7 +100,7 @@ def loosen(
         args,
         weights,
         float(norm),
-        {"method": method, "tol": tol, "max_steps": max_steps},
+        {"method": method, "tol": tol} | ({} if max_steps is None else {"max_steps": max_steps}),
     )
     if traced and norm == 2 and not lifted.cost.ranked and not isinstance(method, Conic):
         found = _by_multipliers(lifted)
@@ -165,6 +165,13 @@ class _Cost(Node):
         return size if self.norm == 1 else largest(slack) + _TIE_BREAK * size / max(slack.size, 1)
 
 
+class _Distance(Node):
+    point: Array
+
+    def __call__(self, z: PyTree) -> Array:
+        return jnp.square(flattened(z[0])[1] - self.point).sum()
+
+
 class _Within(Node):
     """Holds the shifts to their cost, or else to their sizes."""
 
@@ -190,25 +197,6 @@ class _Lifted(NamedTuple):
     slope: Array
     """The typical slope of a weighted value."""
     options: dict[str, Any]
-
-    def nearest(self, shifts: Array, near: Array, held: Array, *more: Any) -> Solution:
-        """The least `near * |x - point|**2 + |held * (its shifts - shifts)|**2`."""
-        weights = jax.tree.map(lambda _: near, freeze(self.point)), held**2
-        return project(
-            (*self.constraints, *more),
-            (self.point, shifts),
-            self.args,
-            weights=weights,
-            **self.options,
-        )
-
-    @property
-    def firm(self) -> Array:
-        """The weights, kept above zero."""
-        weights = self.cost.weights
-        return jnp.maximum(
-            weights, epsilon(weights) ** 0.5 * jnp.where(weights.any(), largest(weights), 1)
-        )
 
 
 def _lift(
@@ -259,11 +247,19 @@ def _by_multipliers(lifted: _Lifted) -> Solution:
     With or without a conflict, that converges to the nearest of the points of least slack (Chiche
     and Gilbert, 2016). Each round gains a factor of about that weight.
     """
-    held, eps = lifted.firm, epsilon(lifted.tol)
+    weights, eps = lifted.cost.weights, epsilon(lifted.tol)
+    held = jnp.maximum(weights, eps**0.5 * jnp.where(weights.any(), largest(weights), 1))
     near = (eps**0.45 if eps < 1e-10 else eps**0.5) * lifted.slope**2
+    metric = jax.tree.map(lambda _: near, freeze(lifted.point)), held**2
 
     def one_round(total: Array, _: None) -> tuple[Array, Solution]:
-        found = lifted.nearest(-total, near, held)
+        found = project(
+            lifted.constraints,
+            (lifted.point, -total),
+            lifted.args,
+            weights=metric,
+            **lifted.options,
+        )
         return total + found.x[1], dataclasses.replace(found, x=freeze(found.x))
 
     _, rounds = lax.scan(one_round, jnp.zeros_like(held), length=2 if eps < 1e-10 else 3)
@@ -288,18 +284,20 @@ def _in_two_solves(lifted: _Lifted, traced: bool, curved: bool) -> Solution:
     least = dataclasses.replace(least, value=None, gap=None, multipliers=None)
     if not (traced or least.success):
         return least
-    shifts, eps = least.x[1], epsilon(lifted.tol)
+    shifts = least.x[1]
     sizes = jnp.where(jnp.abs(shifts) > lifted.tol, jnp.abs(shifts), 0)
     # By the norm 1, slack can move from one value to another at no cost.
     trades = (cost.norm == 1) & sizes.any()
     total = jnp.where(trades, (cost.weights * jnp.abs(shifts)).sum(), jnp.inf)
     within = _Within(cost.weights, total, jnp.where(trades | (cost.weights == 0), jnp.inf, sizes))
-    held = jnp.full_like(sizes, eps**0.22) / lifted.slope * lifted.firm.mean()
-    ranked = [restated(item, OnFirst) for item, _ in cost.ranked]
-    lifted.options["max_steps"] = (
-        _SECOND_STEPS if lifted.options["max_steps"] is None else lifted.options["max_steps"]
-    )
-    near = lifted.nearest(jnp.sign(shifts) * sizes, jnp.ones_like(total), held, within, ranked)
+    parts = *lifted.constraints, within, [restated(item, OnFirst) for item, _ in cost.ranked]
+    if traced or sizes.any() or not cost.weights.all():
+        options = {"max_steps": _SECOND_STEPS} | lifted.options
+        near = minimize(
+            _Distance(flattened(lifted.point)[1]), parts, least.x, lifted.args, **options
+        )
+    else:
+        near = project(parts, start, lifted.args, **lifted.options)
     # Curved sets that only touch have no multipliers, and so no derivative of a nearest point.
     better = near.success & least.success & ~(sizes.any() & (traced and curved))
     x, violation = select(

@@ -56,6 +56,8 @@ def search(
     model, count, target = task.model, len(start), task.target
     low, high = (each[:count] for each in model.box()[:2])
     best, least, doubts = None, np.inf, 0
+    nearly: Found | None = None
+    rough: Found | None = None
 
     def attempts() -> Iterator[tuple[Engine, Task]]:
         first, second = Engine.CLARABEL, Engine.HIGHS
@@ -74,18 +76,27 @@ def search(
             yield Engine.CLARABEL, task._replace(model=_moved(model, -0.9 * tol), effort=2)
 
     for engine, attempt in attempts():
+        if rough is not None and (attempt.effort != 1 or rough.doubt <= tol**2):
+            break
         outcome = run(engine, attempt)
         if outcome.point is not None and np.isfinite(outcome.point).all():
             for each in _candidates(attempt, outcome):
                 x = each.point[:count]  # type: ignore[index]
                 x = np.where(low <= high, np.clip(x, low, high), x)
                 miss = violation(x)
-                if miss <= tol and task.cost is not None:
-                    loose = 10 * max(tol, 1e-9)
-                    doubt = checks.doubt(model, each, task.cost, loose)
-                    if doubt <= loose * max(abs(task.cost.at(outcome.point)), 1):
-                        return Found(engine, x, each, doubt=doubt)
-                elif miss <= tol and (target is None or _is_nearest(attempt, each, tol)):
+                if task.cost is not None and (doubt := _doubt(task, each, tol)) < np.inf:
+                    own = Found(engine, x, each, doubt=doubt)
+                    if miss > tol:
+                        nearly = nearly or own
+                    elif doubt <= 10 * tol * abs(task.cost.at(outcome.point)):
+                        return own
+                    else:  # A small cost deserves more digits, if they can be had.
+                        rough = own if rough is None or doubt < rough.doubt else rough
+                elif (
+                    task.cost is None
+                    and miss <= tol
+                    and (target is None or _is_nearest(attempt, each, tol))
+                ):
                     return Found(engine, x, each)
                 if miss < least:
                     best, least = x, miss
@@ -99,7 +110,21 @@ def search(
             )
             if certificate is not None:
                 return Found(engine, best, certificate=certificate)
+    if rough is not None:
+        return rough
+    if nearly is not None and nearly.x is not None:  # Optimal, but a hair outside.
+        inside = search(task._replace(cost=None, target=nearly.x), start, tol, violation).x
+        if inside is not None and violation(inside) <= tol:
+            return nearly._replace(x=inside)
     return Found(engine, best)
+
+
+def _doubt(task: Task, outcome: Outcome, tol: float) -> float:
+    """By how much the cost may be above the least, or infinity if that is too much."""
+    assert task.cost is not None and outcome.point is not None
+    allowed = 10 * max(tol, 1e-9)
+    doubt = checks.doubt(task.model, outcome, task.cost, allowed)
+    return doubt if doubt <= allowed * max(abs(task.cost.at(outcome.point)), 1) else np.inf
 
 
 def _is_descent(task: Task, ray: Floats | None) -> bool:

@@ -11,10 +11,10 @@ MEMORY_LIMIT = 2**31
 class Conic(Method):
     """Read the constraints as a sparse conic model, and solve that with HiGHS or Clarabel.
 
-    It is a method for `solve` and `project`. A function that cannot be read joins the model through
-    its cuts. Under `jit` and `vmap` it runs on the host, through `jax.pure_callback`.
+    It is a method for every entry point that takes one. A function that cannot be read joins the
+    model through its cuts. Under `jit` and `vmap` it runs on the host, through `jax.pure_callback`.
 
-    Args:
+    Attributes:
         memory_limit: The most bytes that the model or its factorisation may take. Past it, the
             call raises `MemoryError`.
     """

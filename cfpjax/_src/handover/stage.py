@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from cfpjax._src.engine.program import Program
 
 _MOST_ROUNDS = 200
+_LARGE = 200
 _VERDICTS = np.array([Status.FEASIBLE, Status.INFEASIBLE, Status.NONCONVEX], np.int32)
 
 
@@ -48,8 +49,14 @@ class Handover:
         request, oracle = self._host_request(inputs, previous), self._oracle(inputs)
         tried = previous is not None and int(previous.solution.notes) & Note.TRIED
 
+        goal, size = self._program.goal, self._unknowns.size
+        # The loop would take far longer to fail on a large problem that the engine had whole.
+        final = size > _LARGE and (goal == "least" or (goal == "nearest" and self._insists))
+
         def attempt() -> Answer:
+            nonlocal last
             readings = self._checked(inputs, oracle, request)
+            last |= final and all(part.model is not None for part in readings.parts)
             useful = self._insists or any(part.model is not None for part in readings.parts)
             return _answer(
                 readings, request._replace(rounds=0) if tried or not useful else request, oracle

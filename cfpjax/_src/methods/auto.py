@@ -19,7 +19,7 @@ class Auto(Method):
     has spent a share of the other's price without cutting the violation tenfold, or when its cuts
     contradict each other.
 
-    Args:
+    Attributes:
         memory_limit: The most bytes that either may take. Past it, `Bundle` runs alone. By
             default each has its own limit.
     """

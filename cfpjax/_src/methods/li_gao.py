@@ -24,7 +24,7 @@ class LiGao(Method):
     The rule is evaluated at every trial. It always picks the largest `gamma * shrink**m <= mu`,
     so this method is here for study: `Bundle` is the one whose steps pass 2.
 
-    Args:
+    Attributes:
         gamma: The first trial step, above 0.
         shrink: The paper's `l`, strictly between 0 and 1.
         mu: The bound in rule (3), strictly between 0 and 1.

@@ -10,7 +10,7 @@ class Relaxed(Method):
 
     `S` is the cut from the largest constraint value.
 
-    Args:
+    Attributes:
         omega: The relaxation, strictly between 0 and 2.
     """
 

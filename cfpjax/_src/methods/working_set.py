@@ -41,7 +41,7 @@ class WorkingSet(Method):
     steps. The projection is exact, so conditioning hardly matters and linear constraints take one
     step. It forms a dense Jacobian.
 
-    Args:
+    Attributes:
         omega: The relaxation, strictly between 0 and 2.
         size: How many of the most violated values make up `Q_k`. By default, all of them.
         memory: How many earlier cuts to keep, which non-smooth constraints need. By default it is

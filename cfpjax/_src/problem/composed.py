@@ -33,7 +33,7 @@ class Preimage(Composed):
 
     Its values are those of `inner` at `A @ x`.
 
-    Args:
+    Attributes:
         A: Anything that `Linear` takes.
         inner: Any set, or a constraint function.
 

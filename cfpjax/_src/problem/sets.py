@@ -67,7 +67,7 @@ class Linear(Set):
 
     Each row has one value, `max(lower - A @ x, A @ x - upper)`.
 
-    Args:
+    Attributes:
         A: A dense matrix, a SciPy sparse matrix, a BCOO or BCSR matrix, or a linear function of
             the unknowns. A matrix acts on the flattened unknowns, and a vector is one row.
         lower: One number, or one for each row. May be `-inf`.

@@ -35,7 +35,7 @@ class Bundle(Method):
     Each step takes one reverse pass, which gives one cut for all the violated values, each
     weighted by its gradient's norm. No Jacobian is formed, so it suits problems of any size.
 
-    Args:
+    Attributes:
         memory: How many cuts to project onto, at least 2. By default it is chosen from the shapes.
         gamma: The first trial step of the search. Trials end below 2.
         shrink: The factor between trials, strictly between 0 and 1.

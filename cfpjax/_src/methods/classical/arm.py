@@ -12,7 +12,7 @@ from cfpjax._src.problem.problem import Point, Shape
 class ARM(Method):
     """Sweep through linear rows: half way to one that is far off, and all the way to a near one.
 
-    Args:
+    Attributes:
         omega: The relaxation, strictly between 0 and 2.
     """
 

@@ -14,7 +14,7 @@ _Norms = list[Array | None]
 class BlockIterative(Method):
     """Average the projections within each block of sets, and take the blocks in turn.
 
-    Args:
+    Attributes:
         blocks: Into how many consecutive blocks of nearly equal length the sets are split.
         omega: The relaxation, strictly between 0 and 2.
     """

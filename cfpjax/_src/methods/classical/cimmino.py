@@ -31,7 +31,7 @@ class Cimmino(Method):
     On inconsistent data it approaches the least weighted sum of squared distances, and a failed
     solve returns its best point by that sum.
 
-    Args:
+    Attributes:
         weights: One for each set, in order, scaled here to sum to 1. Equal by default.
         omega: The relaxation, strictly between 0 and 2.
         extrapolate: Lengthen the step to the projection onto the mean cut, as Pierra does. This is

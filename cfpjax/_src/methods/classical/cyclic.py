@@ -17,7 +17,7 @@ _Memory = tuple[list[Array | None], Array]
 class Cyclic(Method):
     """Sweep through the sets in turn: `x <- x + omega (P_i(x) - x)`. One step is one sweep.
 
-    Args:
+    Attributes:
         omega: The relaxation, strictly between 0 and 2.
         random: Shuffle the constraints, and the rows within each, anew for every sweep.
         seed: The seed of that order.

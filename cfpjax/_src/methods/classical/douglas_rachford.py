@@ -16,7 +16,7 @@ class DouglasRachford(Method):
     diagonal of the product space and `B` the product of the sets. Every constraint must be a
     `Box`, a `Ball` or a `Projection`.
 
-    Args:
+    Attributes:
         omega: The relaxation, strictly between 0 and 2.
     """
 

@@ -14,7 +14,7 @@ _Norms = list[Array | None]
 class StringAveraging(Method):
     """Sweep along each string of sets from the same point, and average where the strings end.
 
-    Args:
+    Attributes:
         strings: Into how many consecutive strings of nearly equal length the sets are split.
         omega: The relaxation of each projection, strictly between 0 and 2.
     """

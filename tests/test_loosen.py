@@ -1,0 +1,66 @@
+"""`loosen`, against closed forms and HiGHS, and a slice of the planted benchmark."""
+
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import scipy.optimize
+
+import cfpjax as cfp
+from benchmarks.planted import outcomes
+
+
+def apart(x, gap):
+    return {"high": gap - x[0], "low": x[0] + gap}
+
+
+@pytest.mark.parametrize(("norm", "x"), [(1, 1), (2, 0.8), (np.inf, 0.5)])
+def test_two_bounds_share_the_slack_by_their_weights(norm, x):
+    found, slack = cfp.loosen(apart, [0.0, 7], (1.0,), weights={"high": 3, "low": 1}, norm=norm)
+    np.testing.assert_allclose(found.check().x, [x, 7], atol=1e-4)
+    np.testing.assert_allclose([slack["high"], slack["low"]], [1 - x, 1 + x], atol=1e-4)
+    assert found.message.startswith(f"Loosen constraints['low'] by {1 + x:.3g}")
+    ax = cfp.plot.bars(found)
+    assert ax.get_yticklabels()[0].get_text() == "low" and ax.patches[0].get_width() == slack["low"]
+    plt.close("all")
+
+
+def test_the_total_slack_is_that_of_the_elastic_program_and_keep_can_be_empty():
+    rng = np.random.default_rng(0)
+    A, b = rng.normal(size=(30, 5)), rng.normal(size=30)
+    theirs = scipy.optimize.linprog(
+        [0] * 5 + [1] * 30,
+        np.hstack([A, -np.eye(30)]),
+        b,
+        bounds=[(0.1, None)] * 5 + [(0, None)] * 30,
+    )
+
+    def repair(top):
+        keep = {"floor": cfp.Box(0.1), "sum": cfp.Linear(np.ones(5), upper=top)}
+        return cfp.loosen(cfp.Linear(A, upper=b), np.zeros(5), keep=keep, norm=1)
+
+    found, slack = repair(99.0)
+    assert (
+        slack.sum() == pytest.approx(theirs.fun, rel=1e-6)
+        and (A @ found.check().x - b <= slack + 1e-6).all()
+    )
+    found, _ = repair(0.0)
+    assert found.status == cfp.Status.INFEASIBLE and "keep['sum']" in found.message
+
+
+def test_two_discs_under_jit_vmap_and_grad():
+    def first(distance):
+        discs = [cfp.Ball(0, 1), cfp.Ball(distance * jnp.array([1.0, 0]), 1)]
+        found, slack = cfp.loosen(discs, jnp.array([0.3, 0.7]))
+        return slack[0], (found, slack)
+
+    distances = np.array([1, 1.9, 2.1, 7])
+    slopes, (found, slack) = jax.jit(jax.vmap(jax.grad(first, has_aux=True)))(distances)
+    np.testing.assert_allclose(slack, [np.maximum(distances / 2 - 1, 0)] * 2, atol=1e-6)
+    np.testing.assert_allclose(slopes, [0, 0, 0.5, 0.5], atol=1e-4)
+    np.testing.assert_allclose(found.check().x[::3], [[0.3, 0.7], [3.5, 0]], atol=1e-5)
+
+
+def test_planted_contradictions_in_float32_are_all_decided():
+    assert outcomes(40, "float32", feasible=False)["right"] == 40

@@ -1,0 +1,114 @@
+"""`minimize` and weighted projection, against SLSQP, HiGHS, closed forms and differences."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from jax.scipy.special import entr
+
+import cfpjax as cfp
+
+rng = np.random.default_rng(0)
+A, B, C, Q = (
+    rng.normal(size=(9, 4)),
+    rng.random(9) + 0.1,
+    rng.normal(size=4),
+    rng.normal(size=(6, 4)),
+)
+LOOP = cfp.Auto(memory_limit=0)
+
+
+def test_a_linear_program_has_the_value_and_multipliers_of_highs():
+    theirs = scipy.optimize.linprog(C, A, B, bounds=(-2, 2))
+    ours = cfp.minimize(
+        lambda x: C @ x, {"rows": cfp.Linear(A, upper=B), "box": cfp.Box(-2, 2)}, [0] * 4
+    )
+    assert ours.check().engine == cfp.Engine.HIGHS and "Optimal" in ours.message
+    assert abs(ours.value - theirs.fun) <= ours.gap + 1e-9 < 1e-6
+    np.testing.assert_allclose(ours.multipliers["rows"], -theirs.ineqlin.marginals, atol=1e-7)
+
+
+def lasso(x, penalty):
+    return ((Q @ x - 1) ** 2).sum() + penalty * jnp.abs(x).sum()
+
+
+def test_the_engine_and_the_loop_agree_with_proximal_gradient_on_a_lasso():
+    x = np.zeros(4)
+    for _ in range(3000):
+        x = x - 0.04 * Q.T @ (Q @ x - 1)
+        x = np.sign(x) * np.maximum(np.abs(x) - 0.04, 0)
+    for method in (None, LOOP):
+        found = cfp.minimize(lasso, (), np.zeros(4), (2.0,), method=method).check()
+        assert found.value == pytest.approx(lasso(x, 2), rel=1e-6)
+
+
+def test_a_batch_of_unread_objectives_and_its_derivative_agree_with_slsqp():
+    def bend(x, centre):
+        return jnp.log(jnp.cosh(x - centre)).sum() + 0.1 * x @ x
+
+    def theirs(centre):
+        ball = {"type": "ineq", "fun": lambda x: 1 - x @ x, "jac": lambda x: -2 * x}
+        return scipy.optimize.minimize(
+            jax.value_and_grad(bend), 0 * C, (centre,), jac=True, constraints=ball, tol=1e-15
+        ).x
+
+    def ours(centre):
+        found = cfp.minimize(bend, lambda x, _: x @ x - 1, jnp.zeros(4), (centre,))
+        return found.x @ C, found
+
+    centres = np.array([3 * C, 0.1 * C[::-1]])
+    slopes, found = jax.jit(jax.vmap(jax.grad(ours, has_aux=True)))(centres)
+    np.testing.assert_allclose(found.check().x, [*map(theirs, centres)], atol=1e-5)
+    differences = [
+        (theirs(each + 1e-3 * Q[0]) - theirs(each - 1e-3 * Q[0])) @ C / 2e-3 for each in centres
+    ]
+    np.testing.assert_allclose(slopes @ Q[0], differences, atol=1e-3)
+
+
+def test_maximum_entropy_is_a_softmax():
+    simplex = [cfp.Box(0), cfp.Equal(lambda p: p.sum() - 1)]
+    found = cfp.minimize(lambda p: -entr(p).sum() - C @ p, simplex, np.zeros(4)).check()
+    np.testing.assert_allclose(found.x, jax.nn.softmax(C), atol=1e-4)
+
+
+def test_a_known_projector_goes_to_the_engine():
+    S = Q.T @ Q
+    density = [
+        cfp.Projection(cfp.projection_semidefinite_cone),
+        cfp.Equal(lambda X: jnp.trace(X) - 1),
+    ]
+    found = cfp.minimize(lambda X: jnp.vdot(S, X), density, np.zeros((4, 4))).check()
+    assert found.engine == cfp.Engine.CLARABEL
+    assert found.value == pytest.approx(np.linalg.eigvalsh(S)[0], rel=1e-5)
+
+
+@pytest.mark.parametrize("method", [None, LOOP], ids=["engine", "loop"])
+def test_unbounded_needs_a_ray_and_a_point(method):
+    def verdict(top):
+        parts = [cfp.Box(0, [1, np.inf]), cfp.Linear([0, 1], upper=top)]
+        return cfp.minimize(
+            jax.tree_util.Partial(jnp.dot, -np.ones(2)), parts, [0.0, 0], method=method
+        )
+
+    assert verdict(np.inf).status == cfp.Status.UNBOUNDED
+    assert verdict(1e9).check().value == pytest.approx(-1e9)
+    assert verdict(-1.0).status == cfp.Status.INFEASIBLE
+
+
+def test_a_concave_objective_is_named():
+    found = cfp.minimize(lambda x: -x @ x, cfp.Box(-1, 1), np.zeros(2))
+    assert found.status == cfp.Status.NONCONVEX and "the objective" in found.message
+
+
+def test_weights_over_six_decades_give_the_closed_form_and_its_derivative():
+    def nearest(weights):
+        return cfp.project(cfp.Linear(A[:2], 1, 1), C, weights=weights).x
+
+    def exact(weights):
+        return C + (A[:2] / weights).T @ jnp.linalg.solve(A[:2] / weights @ A[:2].T, 1 - A[:2] @ C)
+
+    pair = jnp.array([1e-3, 1, 30, 1e3]), jnp.array([1e-3, -1, 30, 0])
+    np.testing.assert_allclose(
+        *(jax.jvp(each, pair[:1], pair[1:]) for each in (nearest, exact)), atol=1e-6
+    )

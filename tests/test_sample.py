@@ -1,0 +1,60 @@
+"""Draws against closed forms, by Kolmogorov-Smirnov tests on every fifth one."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import signal, stats
+
+import cfpjax as cfp
+from cfpjax._src.sampling.mixing import effective_size
+
+KEY = jax.random.key(0)
+
+
+def assert_follows(draws, distribution):
+    assert stats.kstest(np.ravel(draws[:, ::5]), distribution.cdf).pvalue > 1e-3
+
+
+def test_a_simplex_whose_equalities_are_only_implied():
+    parts = [cfp.Box(0), lambda x: x.sum() - 1, lambda x: 1 - x[:20].sum()]
+    found = cfp.sample(parts, np.full(21, 3.0), key=KEY).check()
+    assert found.x.shape == (4, 1000, 21) and found.effective_size > 200
+    np.testing.assert_allclose(found.x[..., :20].sum(-1), 1, atol=1e-6)
+    assert_follows(found.x[..., 0], stats.beta(1, 19))
+    np.testing.assert_array_equal(found.x, cfp.sample(parts, np.full(21, 3.0), key=KEY).x)
+
+
+def test_a_needle_from_a_start_outside():
+    M = np.linalg.qr(np.random.default_rng(0).normal(size=(4, 4)))[0] / np.logspace(-2, 2, 4)
+    found = cfp.sample(lambda x: ((x @ M) ** 2).sum() - 1, np.full(4, 300.0), key=KEY).check()
+    round_ = np.asarray(found.x) @ M
+    assert found.effective_size > 200
+    assert_follows(np.linalg.norm(round_, axis=-1) ** 4, stats.uniform())
+    assert_follows(round_[..., -1], stats.beta(2.5, 2.5, -1, 2))
+
+
+def test_a_quarter_of_a_disc_as_a_pytree_in_float32():
+    start = {"a": np.float32(5), "b": np.float32(5)}
+    x = cfp.sample([cfp.Ball(0, 2), cfp.Box(0)], start, key=KEY, chains=2).check().x
+    assert_follows(np.arctan2(x["a"], x["b"]), stats.uniform(0, np.pi / 2))
+    assert_follows(x["a"] ** 2 + x["b"] ** 2, stats.uniform(0, 4))
+
+
+@pytest.mark.parametrize(
+    ("lower", "upper", "status"),
+    [(0, np.inf, "UNBOUNDED"), (-np.inf, np.inf, "UNBOUNDED"), (-9, -5, "INFEASIBLE")],
+)
+def test_sets_that_have_no_uniform_distribution(lower, upper, status):
+    parts = [
+        cfp.Box(0, [1, np.inf]) if lower else cfp.Box([0, -np.inf], [1, np.inf]),
+        cfp.Linear([0, 1], lower, upper),
+    ]
+    assert cfp.sample(parts, np.zeros(2), key=KEY).status == cfp.Status[status]
+
+
+def test_the_effective_size_of_an_autoregression_and_of_chains_that_disagree():
+    noise = np.random.default_rng(0).normal(size=(4, 5000, 1))
+    assert effective_size(signal.lfilter([1], [1, -0.8], noise, 1)) == pytest.approx(
+        20_000 / 9, rel=0.2
+    )
+    assert effective_size(noise + np.arange(4)[:, None, None]) < 20
