@@ -59,7 +59,7 @@ def beside_hopsy():
         run()
         seconds, found = once(run)
         worth, mean, error = summary(np.asarray(found.x))
-        rounding, problem = once(lambda A=A, b=b: hopsy.round(hopsy.Problem(A, b)))
+        rounding, problem = once(lambda A=A, b=b: hopsy.round(hopsy.Problem(A, b), simplify=False))
         start, rates = hopsy.compute_chebyshev_center(problem), []
         for thinning in (10 * size, 40 * size):
             chains = [

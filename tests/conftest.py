@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -9,6 +10,7 @@ if not os.environ.get("CFPJAX_TEST_OPTIMIZED"):
     flags = [os.environ.get("XLA_FLAGS", ""), "--xla_backend_optimization_level=0"]
     flags += ["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11))
     os.environ["XLA_FLAGS"] = " ".join(flags).strip()
+gc.set_threshold(50_000)  # Tracing makes many objects, and the collector would walk them often.
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_enable_x64", True)
 

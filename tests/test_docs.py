@@ -45,6 +45,7 @@ def test_links_resolve_and_the_api_page_is_complete():
     assert [name for name in cfp.__all__ if f"`{name}" not in api] == []
 
 
+@pytest.mark.slow
 def test_demo():
     command, plain = [sys.executable, "-m", "cfpjax"], os.environ | {"XLA_FLAGS": ""}
     output = subprocess.run(command, env=plain, capture_output=True, text=True, check=True)

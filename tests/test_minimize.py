@@ -40,7 +40,7 @@ def test_the_engine_and_the_loop_agree_with_proximal_gradient_on_a_lasso():
         x = np.sign(x) * np.maximum(np.abs(x) - 0.04, 0)
     for method in (None, LOOP):
         found = cfp.minimize(lasso, (), np.zeros(4), (2.0,), method=method).check()
-        assert found.value == pytest.approx(lasso(x, 2), rel=1e-6)
+        assert found.value == pytest.approx(float(lasso(x, 2)), rel=1e-6)
 
 
 def test_a_batch_of_unread_objectives_and_its_derivative_agree_with_slsqp():

@@ -292,7 +292,7 @@ def _in_two_solves(lifted: _Lifted, traced: bool, curved: bool) -> Solution:
     within = _Within(cost.weights, total, jnp.where(trades | (cost.weights == 0), jnp.inf, sizes))
     parts = *lifted.constraints, within, [restated(item, OnFirst) for item, _ in cost.ranked]
     if traced or sizes.any() or not cost.weights.all():
-        options = {"max_steps": _SECOND_STEPS} | lifted.options
+        options: dict[str, Any] = {"max_steps": _SECOND_STEPS} | lifted.options
         near = minimize(
             _Distance(flattened(lifted.point)[1]), parts, least.x, lifted.args, **options
         )

@@ -5,7 +5,10 @@ import socket
 import subprocess
 import sys
 
+import pytest
 
+
+@pytest.mark.slow
 def test_four_devices(pytestconfig):
     # A process fixes its devices at start-up, and the other tests need the one-device path.
     command = [sys.executable, "-m", "pytest", "-q", "-n0", "tests/batching/on_four_devices.py"]
@@ -40,6 +43,7 @@ np.testing.assert_allclose(x, whole.x, atol=1e-6)
 """
 
 
+@pytest.mark.slow
 def test_two_processes_agree_with_one(pytestconfig):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

@@ -33,6 +33,7 @@ def test_nearest_points(name):
     np.testing.assert_allclose(found.x, nearest(projector, POINT), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_derivative_through_a_projector():
     inner, projector, A = INNER["curved"]
     ours = jax.jacobian(lambda point: cfp.project(cfp.Preimage(A, inner), point).x)(POINT)

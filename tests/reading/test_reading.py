@@ -11,6 +11,7 @@ from jax.experimental import sparse
 from jax.scipy.special import entr, kl_div, rel_entr, xlogy
 
 import cfpjax as cfp
+from cfpjax._src.conic.objective import Objective
 from cfpjax._src.conic.outcome import Task
 from cfpjax._src.conic.search import run
 from cfpjax._src.reading.graph import Graph
@@ -50,7 +51,7 @@ def least_in_the_model(model, x, weights):
         cones=scipy.sparse.hstack([model.cones, np.zeros((len(model.offset), count))], "csr"),
     )
     cost = np.r_[np.zeros(model.width), weights]
-    return cost @ run(cfp.Engine.CLARABEL, Task(fixed, 2**30, cost=cost)).point
+    return cost @ run(cfp.Engine.CLARABEL, Task(fixed, 2**30, cost=Objective.linear(cost))).point
 
 
 def assert_exact(function, found, x):

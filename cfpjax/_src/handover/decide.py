@@ -204,7 +204,11 @@ def _with_duals(readings: Readings, model: Model, outcome: Any, answer: Answer) 
     rows = outcome.rows * active_rows(model, outcome)
     pairs = zip(readings.models, _by_part(readings, rows, outcome.cones), strict=True)
     count = readings.unknowns
-    pushes = [(part.rows.T @ y - part.cones.T @ z)[:count] * y.any() for part, (y, z) in pairs]
+    # Only a set with one value can need its push as a vector.
+    pushes = [
+        (part.rows.T @ y - part.cones.T @ z)[:count] if size == 1 and y.any() else np.zeros(count)
+        for (part, (y, z)), size in zip(pairs, [*readings.sizes, 0], strict=False)
+    ]
     return answer._replace(
         multipliers=_by_value(model, rows, len(answer.conflict)),
         pushes=np.array(pushes[: len(answer.pushes)]).reshape(answer.pushes.shape),

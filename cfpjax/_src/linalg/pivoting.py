@@ -28,6 +28,7 @@ class _State(NamedTuple):
     """Its transpose."""
     rows: Array
     signs: Array
+    """The side that each slot holds, doubled for an equality. Zero for a free slot."""
     multipliers: Array
     level: Array
     slack: Array
@@ -126,6 +127,7 @@ def project_origin_quickly(
         changed = jnp.where(leaves, _at(s.rows, slot), row)
         hidden = _put(s.slack, jnp.where(joins, jnp.inf, _at(slack, changed)), changed)
         side = sign * jnp.where(_at(lower, row) == _at(upper, row), 2, 1)  # An equality stays.
+        entering, sign, pull = select(joins, violated(level, hidden), (row, sign, s.pull + step))
         return _State(
             s.inverse + jnp.outer(stored(factor * vector), vector),
             active,
@@ -135,19 +137,31 @@ def project_origin_quickly(
             jnp.where(here, jnp.where(joins, s.pull + step, 0), s.multipliers - step * parts),
             level,
             hidden,
-            *select(joins, violated(level, hidden), (row, sign, s.pull + step)),
+            entering,
+            sign,
+            pull,
             empty,
             s.pivots + 1,
         )
 
-    matrices = (jnp.zeros(shape, dtype) for shape in ((slots, slots), (slots, size), (size, slots)))
     zeros, level = jnp.zeros(slots, dtype), jnp.zeros(count, dtype)
-    begun = *matrices, zeros.astype(jnp.uint32), zeros, zeros, level, slack
-    s = lax.while_loop(
-        lambda s: (s.sign != 0) & ~s.empty & (s.pivots < most_pivots),
-        pivot,
-        _State(*begun, *violated(level, slack), jnp.array(False), jnp.int32(0)),
+    entering, sign, pull = violated(level, slack)
+    begun = _State(
+        inverse=jnp.zeros((slots, slots), dtype),
+        active=jnp.zeros((slots, size), dtype),
+        columns=jnp.zeros((size, slots), dtype),
+        rows=zeros.astype(jnp.uint32),
+        signs=zeros,
+        multipliers=zeros,
+        level=level,
+        slack=slack,
+        entering=entering,
+        sign=sign,
+        pull=pull,
+        empty=jnp.array(False),
+        pivots=jnp.int32(0),
     )
+    s = lax.while_loop(lambda s: (s.sign != 0) & ~s.empty & (s.pivots < most_pivots), pivot, begun)
 
     # Against the drift of the updates, refine the point on the active rows, or else the ray.
     signs = jnp.sign(s.signs)

@@ -159,7 +159,8 @@ def _fits(old: Any, new: Any) -> bool:
     def fits(old: Any, new: Any) -> bool:
         return old.shape == new.shape and (old.dtype == new.dtype or old.weak_type or new.weak_type)
 
-    (olds, ours), (news, theirs) = jax.tree.flatten(old), jax.tree.flatten(new)
+    flatten: Any = jax.tree.flatten
+    (olds, ours), (news, theirs) = flatten(old), flatten(new)
     return ours == theirs and all(map(fits, map(jax.typeof, olds), map(jax.typeof, news)))
 
 

@@ -100,8 +100,8 @@ def _null_space(rows: sp.csr_array) -> Floats:
 def rounded(frame: Frame) -> Frame | None:
     """The frame in which the largest ellipsoid inside is about the unit ball, if there is one.
 
-    It alternates Newton steps towards a weighted analytic centre with Titterington's update of the
-    weights. On a polyhedron with no end, the centre runs away.
+    It alternates Newton steps towards a weighted analytic centre with a damped form of
+    Titterington's update of the weights. Where there is no end, the centre runs away.
     """
     size, count = frame.columns.shape
     if (
@@ -109,7 +109,7 @@ def rounded(frame: Frame) -> Frame | None:
         or np.linalg.matrix_rank(frame.columns / np.linalg.norm(frame.columns, axis=0)) < size
     ):
         return None
-    weights = np.ones(count)
+    weights, best = np.ones(count), None
     for _ in range(_MOST_ROUNDS):
         roots = np.sqrt(weights) / frame.room
         triangle = np.linalg.qr((frame.columns * roots).T, "r")
@@ -121,17 +121,17 @@ def rounded(frame: Frame) -> Frame | None:
         step, leverage = -slopes @ weights, (slopes**2).sum(0)
         rates = step @ slopes
         # Rates below 1 give positive weights under which the sides cancel, so it is bounded.
-        if np.abs(rates).max() < 0.1 and leverage.max() < 1.2:
-            return frame
+        if np.abs(rates).max() < 0.3:
+            best, weights = frame, weights * leverage**0.5 + 0.005 * size / count
+            if leverage.max() < 1.15:
+                break
         shift = step * min(1, 0.7 / max(rates.max(), 1e-300))
         frame = frame._replace(
             centre=frame.centre + shift @ frame.basis, room=frame.room - shift @ frame.columns
         )
         if not np.abs(frame.centre).max() < 1e15:
             break
-        if np.abs(rates).max() < 0.5:
-            weights = weights * leverage + 0.01 * size / count
-    return None
+    return best
 
 
 def ways_out(frame: Frame) -> list[Floats]:

@@ -37,7 +37,7 @@ class WalkProgram(Program):
                 matrix, *bounds = (
                     np.asarray(each, float) for each in self._linearized(inputs, index)
                 )
-                parts.append((sp.csr_array(matrix), *bounds))
+                parts.append((sp.csr_array(matrix), bounds[0], bounds[1]))
             else:
                 curved.append(index)
         matrices, lower, upper = zip(*parts, strict=True)

@@ -12,7 +12,6 @@ from cfpjax._src import native
 from cfpjax._src.linalg.basics import dot, noise
 from cfpjax._src.problem.blocks import Block, Projector, Sphere
 from cfpjax._src.problem.problem import Problem
-from cfpjax._src.sampling.frame import Frame
 
 SWEEPS = 4
 """The sweeps in a stride, which draws its random numbers at once."""
@@ -37,7 +36,7 @@ def walk(
     curved: Sequence[int],
     draws: int,
     inputs: Any,
-    frame: Frame,
+    frame: Any,
     y: Array,
     key: Array,
     strides: Array,
@@ -45,7 +44,7 @@ def walk(
 ) -> Array:
     """From `y`, one row for each chain, keep a point after every so many `strides`."""
 
-    def curved_stride(inputs: Any, frame: Frame, y: Array, chances: Array) -> Array:
+    def curved_stride(inputs: Any, frame: Any, y: Array, chances: Array) -> Array:
         problem = problem_of(inputs)
         move = functools.partial(_curved_move, problem, [problem.blocks[k] for k in curved], frame)
         return jax.vmap(functools.partial(_stride, move, lambda a: a, frame.columns))(
@@ -134,6 +133,6 @@ def _curved_move(
         fresh = low + (1 + noise(seed + count, (), x.dtype)) / 2 * (high - low)
         return jnp.where(inside, length, fresh), low, high, count + 1, inside
 
-    begun = length, low, high, jnp.uint32(0), jnp.array(False)
+    begun: tuple[Array, ...] = length, low, high, jnp.uint32(0), jnp.array(False)
     length, *_, inside = lax.while_loop(lambda s: ~s[-1] & (s[-2] < _MOST_SHRINKS), shrink, begun)
     return jnp.where(inside, length, 0)

@@ -1,0 +1,56 @@
+"""`jit(vmap(minimize))` on functions that cannot be read, beside SLSQP in a loop.
+
+Usage: python -m benchmarks.optimum
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.optimize
+
+import cfpjax as cfp
+from benchmarks.timing import fastest, header, ms, row
+
+
+@jax.custom_vjp
+def quartic(x):
+    return (x**4).sum()
+
+
+quartic.defvjp(lambda x: (quartic(x), x), lambda x, weight: (4 * weight * x**3,))
+
+
+def problems(rng):
+    A, B = rng.normal(size=(12, 6)), rng.normal(size=(20, 12))
+    yield "cosh", 6, lambda x, c: jnp.cosh(x - c).sum(), lambda x: jnp.append(A @ x - 1, x @ x - 1)
+    yield "custom_vjp", 12, lambda x, c: quartic(x - c) + x @ x, lambda x: B @ x - 1
+
+
+def main():
+    jax.config.update("jax_enable_x64", True)
+    rng = np.random.default_rng(0)
+    header("Objective", "Unknowns", "Solved of 256", "Value apart", "ms", "SLSQP, ms", "Speed-up")
+    for name, size, f, g in problems(rng):
+        centres, start = rng.normal(size=(256, size)), np.zeros(size)
+        slope, inside = jax.jit(jax.value_and_grad(f)), jax.jit(lambda x, g=g: -g(x))
+        rows = {"type": "ineq", "fun": inside, "jac": jax.jit(jax.jacobian(inside))}
+        slsqp = partial(scipy.optimize.minimize, slope, start, jac=True, constraints=rows, tol=1e-8)
+
+        def one(centre, f=f, g=g, start=start):
+            return cfp.minimize(f, lambda x, _: g(x), start, (centre,))
+
+        ours = partial(jax.jit(jax.vmap(one)), centres)
+
+        def theirs(slsqp=slsqp, centres=centres):
+            return [slsqp(args=(each,)).fun for each in centres]
+
+        found, values = ours(), np.array(theirs())
+        times, apart = fastest({0: ours, 1: theirs}), np.abs(found.value / values - 1).max()
+        cells = f"{apart:.0e}", ms(times[0]), ms(times[1]), f"{times[1] / times[0]:.1f}"
+        row(name, size, found.success.sum(), *cells)
+
+
+if __name__ == "__main__":
+    main()
