@@ -104,6 +104,10 @@ def loosen(
     )
     if traced and norm == 2 and not lifted.cost.ranked and not isinstance(method, Conic):
         found = _by_multipliers(lifted)
+        if epsilon(weights) > 1e-10:  # Then a thin set could pass for a conflict.
+            found = _unless_feasible(
+                project((constraints, keep), point, args, **lifted.options), found
+            )
     else:
         found = _in_two_solves(lifted, traced, curved=program.template.shape.curved_rows > 0)
     slack, violation = program.slack(inputs, freeze(found.x[0]), found.violation)
@@ -269,12 +273,23 @@ def _by_multipliers(lifted: _Lifted) -> Solution:
     ]
     slack = lax.stop_gradient(found.x[1])
     # The slope of the squared slack at `x` is the last move times the weight of `x`.
-    flat = near * largest(jnp.stack(moves)) <= eps**0.25 * lifted.slope * largest(held * slack)
+    flat = near * largest(jnp.stack(moves)) <= max(eps**0.35, 1e-4) * lifted.slope * largest(
+        held * slack
+    )
     unsettled = found.success & ~flat & (largest(slack) > lifted.tol)
     status = jnp.where(unsettled, jnp.int32(Status.STALLED), found.status)
     return dataclasses.replace(
         found, x=thaw(found.x), status=status, steps=rounds.steps.sum(dtype=jnp.int32)
     )
+
+
+def _unless_feasible(nearest: Solution, found: Solution) -> Solution:
+    pairs = [
+        (freeze(x), each.status, each.violation)
+        for x, each in ((nearest.x, nearest), (found.x[0], found))
+    ]
+    x, status, violation = select(nearest.success, *pairs)
+    return dataclasses.replace(found, x=(thaw(x), found.x[1]), status=status, violation=violation)
 
 
 def _in_two_solves(lifted: _Lifted, traced: bool, curved: bool) -> Solution:

@@ -91,7 +91,9 @@ class Descent(NearestMethod):
             values=zeros + jnp.inf,
             metric=_plain(x),
             step=jnp.zeros(size, x.dtype),
-            kept=Cuts.blank(_capacity(problem.shape), x),
+            kept=Cuts.blank(
+                _capacity(problem.shape, any(b.kinked or has_vector(b) for b in problem.blocks)), x
+            ),
             duals=_duals(problem, Cuts.blank(1, x), zero[None]),
             penalties=zeros,
             proof=Proof.nothing(problem),
@@ -167,6 +169,7 @@ class Descent(NearestMethod):
         allowed = jnp.maximum(tol, epsilon(tol) ** 0.66) * scale + 16 * epsilon(tol) * jnp.abs(
             value
         )
+        allowed *= jnp.clip(memory.waited / 4, 1, 10).astype(tol.dtype)  # Rounding may hold it up.
         feasible = point.violation <= tol
         solved = feasible & (memory.proof.gap(value) <= allowed)
         better = jnp.where(
@@ -184,8 +187,10 @@ class Descent(NearestMethod):
         return memory.proof
 
 
-def _capacity(shape: Shape) -> int:
-    return min(2 * shape.unknowns + 4, most_normals(shape.unknowns)) if shape.curved_rows else 1
+def _capacity(shape: Shape, kinked: bool = True) -> int:
+    """Smooth functions need few old cuts, since the metric learns their curvature."""
+    most = min(2 * shape.unknowns + 4, most_normals(shape.unknowns))
+    return most if kinked or not is_dense(shape) else 4
 
 
 def _plain(x: Array) -> Array:
