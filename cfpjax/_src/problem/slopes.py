@@ -69,6 +69,8 @@ def _guarded(jaxpr: Any) -> set[Any]:
             found += [each for each, zero in zip(step.invars, zeros[::-1], strict=True) if zero]
         elif jaxprs.jax_name(step) in ("xlogy", "_xlogx"):
             found.append(step.invars[0])
+        elif step.primitive.name == "custom_jvp_call" and _has_guards(jaxprs.body(step)):
+            found += step.invars  # As `rel_entr` is, from JAX 0.12 on.
     return {
         each for each in found if not isinstance(each, core.Literal) and each.aval.dtype.kind == "f"
     }
