@@ -105,12 +105,15 @@ def reference(kinds, point, d, loosened=0.0):
     matrices, rights, cones = zip(*map(parts.get, kinds), strict=True)
     settings, scale = clarabel.DefaultSettings(), np.abs(point).max()
     settings.verbose = False
-    settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = 1e-13
     problem = sp.csc_array(np.vstack(matrices)), np.concatenate(rights) / scale
     cones = [kind(len(right)) for kind, right in zip(cones, rights, strict=True)]
-    found = clarabel.DefaultSolver(
-        sp.eye_array(N, format="csc"), -point / scale, *problem, cones, settings
-    ).solve()
+    for accuracy in (1e-13, 1e-11, 1e-8):  # The tightest at which it reaches a verdict.
+        settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = accuracy
+        found = clarabel.DefaultSolver(
+            sp.eye_array(N, format="csc"), -point / scale, *problem, cones, settings
+        ).solve()
+        if str(found.status) in ("Solved", "PrimalInfeasible"):
+            break
     return None if "Infeasible" in str(found.status) else scale * np.array(found.x)
 
 
@@ -180,22 +183,21 @@ def judge(kinds, point, d, unit, tol, found, slope):
         return "point"
     if np.isnan(slope).any():
         return "point, NaN derivative"
-    # The Jacobian is symmetric, so one direction gives the gradient.
-    move = 2e-4 * unit * np.arange(1, N + 1)
-    ahead, behind = (
-        sign * (reference(kinds, point + sign * move, d) - right) / (2e-4 * unit)
-        for sign in (1, -1)
-    )
-    if np.abs(ahead - behind).max() > 0.03:
-        return "point, at a kink"
-    return (
-        "point and derivative"
-        if np.abs(slope - (ahead + behind) / 2).max() < 0.05
-        else "wrong derivative"
-    )
+    # The Jacobian is symmetric, so one direction gives the gradient. The longer step is for
+    # when Clarabel's own error spoils the shorter.
+    for step in (2e-4 * unit, 5e-3 * unit):
+        move = step * np.arange(1, N + 1)
+        ahead, behind = (
+            sign * (reference(kinds, point + sign * move, d) - right) / step for sign in (1, -1)
+        )
+        if step < 1e-3 * unit and np.abs(ahead - behind).max() > 0.03:
+            return "point, at a kink"
+        if np.abs(slope - (ahead + behind) / 2).max() < 0.05:
+            return "point and derivative"
+    return "wrong derivative"
 
 
-def main(families=24, members=150):
+def main(families=12, members=300):
     jax.config.update("jax_enable_x64", True)
     total = collections.Counter()
     for seed in range(families):
