@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.optimize
 
@@ -64,3 +65,64 @@ def test_two_discs_under_jit_vmap_and_grad():
 
 def test_planted_contradictions_in_float32_are_all_decided():
     assert outcomes(40, "float32", feasible=False)["right"] == 40
+
+
+@jax.jit
+def filtered(A, b, point, weights, floor):
+    keep = [cfp.Linear(np.ones(5), 0.1, 0.1), cfp.Box(floor)]
+    found, slack = cfp.loosen(cfp.Linear(A, upper=b), point, keep=keep, weights=weights)
+    return jnp.concatenate([found.x, slack]), found.status
+
+
+def random_filter(rng, room):
+    A, b, point = rng.normal(size=(12, 5)), room + rng.normal(size=12), 3 * rng.normal(size=5)
+    return A, b, point, np.exp(rng.normal(size=12)), -1 - rng.random(5)
+
+
+@pytest.mark.parametrize("room", [0, 4])
+def test_linear_rows_under_jit_agree_with_the_engines_and_with_finite_differences(room):
+    rng = np.random.default_rng(room)
+    data = random_filter(rng, room)
+    found, status = filtered(*data)
+    assert status == cfp.Status.FEASIBLE and found[5:].any() == (room == 0)
+    np.testing.assert_allclose(found, filtered.__wrapped__(*data)[0], atol=1e-4)
+
+    way = tuple(rng.normal(size=each.shape) for each in data)
+    ends = [
+        filtered(*(a + h * d for a, d in zip(data, way, strict=True)))[0] for h in (1e-5, -1e-5)
+    ]
+    slope = jax.jvp(lambda *data: filtered(*data)[0], data, way)[1]
+    np.testing.assert_allclose(slope, (ends[0] - ends[1]) / 2e-5, atol=1e-5)
+
+
+def test_under_jit_an_empty_keep_and_bad_weights_have_their_statuses():
+    A, b, point, weights, floor = random_filter(np.random.default_rng(0), 0)
+    assert filtered(A, b, point, weights, floor + 3)[1] == cfp.Status.INFEASIBLE
+    for bad in (np.nan, -1):
+        assert filtered(A, b, point, np.append(bad, weights[1:]), floor)[1] == cfp.Status.NONFINITE
+
+
+@pytest.mark.parametrize(("power", "norm", "wrap"), [(1, 1, jax.jit), (2, 2, lambda f: f)])
+def test_without_a_conflict_even_a_value_that_weighs_nothing_has_no_slack(power, norm, wrap):
+    def run(point):
+        return cfp.loosen(lambda x: x**power - 1, point, weights=np.array([0, 1]), norm=norm)
+
+    found, slack = wrap(run)(jnp.array([3.0, 3]))
+    np.testing.assert_allclose(found.check().x, 1, atol=1e-5)
+    assert not slack.any()
+
+
+def test_labelled_weights_must_be_in_the_order_of_the_rows():
+    rows = cfp.Linear(pd.DataFrame([[1.0], [-1]], ["a", "b"]), upper=-1)
+    slack = cfp.loosen(rows, np.zeros(1), weights=pd.Series([1, 2], ["a", "b"]))[1]
+    np.testing.assert_allclose(slack, [1.6, 0.4], atol=1e-6)
+    with pytest.raises(ValueError, match="labels of `weights`"):
+        cfp.loosen(rows, np.zeros(1), weights=pd.Series([1, 2], ["b", "a"]))
+
+
+def test_eigenvalues_are_loosened_together():
+    def spectrum(x):
+        return jnp.linalg.eigvalsh(jnp.array([[x[0], 2], [2, -x[0]]]))
+
+    found, slack = cfp.loosen(spectrum, np.ones(1))
+    np.testing.assert_allclose([*found.check().x, *slack], [0, 0, 2], atol=2e-3)

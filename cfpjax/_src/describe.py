@@ -62,7 +62,7 @@ def describe(constraints: PyTree, x0: PyTree, args: Any = ()) -> Description:
         raise TypeError(
             "`describe` reads the data too, so call it outside `jit`, `vmap` and `grad`."
         )
-    readings = program.plan.handover.readings(inputs)
+    readings = program.plan.handover.begin(inputs)[0]
 
     def line(name: str, size: int, reading: Any, implied: bool) -> Constraint:
         curvature, note = _CURVATURES[reading.curvature], ""

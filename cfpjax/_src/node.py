@@ -10,6 +10,7 @@ import numpy as np
 
 PyTree = Any
 Scalar = float | jax.Array
+_copy = jax.jit(lambda array: array + 0)
 
 
 def static(*, default: Any = dataclasses.MISSING) -> Any:
@@ -58,6 +59,11 @@ class Node:
 
 def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_staging(array: Any) -> bool:
+    """Whether work on this array would be traced, as inside a `jit` even if it is concrete."""
+    return isinstance(_copy(array), jax.core.Tracer)
 
 
 def check_number(name: str, value: Any, holds: Callable[[float], bool], wanted: str) -> Any:

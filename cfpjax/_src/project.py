@@ -88,8 +88,8 @@ def _weighted(
     point, constraints, args = plain(point, constraints, args)
     layout, flat = flattened(jax.tree.map(jnp.asarray, floats(freeze(point), "`point`")))
     weights = flat_weights(weights, layout, "`point`", zero_allowed=False)
-    if isinstance(constraints, Box):  # Each entry is on its own.
-        return _nearest(constraints, point, args, *rest)
+    if isinstance(constraints, Box):  # Each entry is on its own, so only a bad weight matters.
+        return thawed(_nearest(constraints, layout.unravel(flat + 0 * weights), args, *rest))
     shrink = jnp.sqrt(lax.stop_gradient(weights.min()) / weights)
     scales = jax.tree.map(jnp.real, layout.unravel(shrink))
     stretched = restated(constraints, lambda each: Scaled(each, scales))

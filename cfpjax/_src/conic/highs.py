@@ -1,4 +1,4 @@
-"""HiGHS's simplex method, for linear models."""
+"""HiGHS, for linear models: its simplex method, or its active sets for a nearest point."""
 
 from typing import Any
 
@@ -37,13 +37,22 @@ def solve(task: Task) -> Outcome:
     options = {"output_flag": False, "small_matrix_value": 1e-12, "large_matrix_value": np.inf}
     for name, value in (options | _EFFORTS[min(task.effort, 1)]).items():
         highs.setOptionValue(name, value)
+    cost = np.zeros(model.width) if task.cost is None else task.cost.cost
+    if task.target is not None:
+        cost[: len(task.target)] = -task.target
     highs.passModel(
         *(model.width, rows.shape[0], rows.nnz),
         *(int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize), 0.0),
-        np.zeros(model.width) if task.cost is None else task.cost.cost,
+        cost,
         *(low, high, model.lower[general], model.upper[general]),
         *(rows.indptr, rows.indices, rows.data, np.zeros(model.width, np.int32)),
     )
+    if task.target is not None:
+        count = len(task.target)
+        ends = np.minimum(np.arange(model.width + 1), count)
+        highs.passHessian(model.width, count, 1, ends, ends[:count], np.ones(count))
+        highs.setOptionValue("qp_iteration_limit", 3 * len(model.lower) + 100)
+        highs.setOptionValue("qp_regularization_value", 1e-7 * (count < model.width))
     with interruptible() as pressed:
         highs.setCallback(lambda *event: setattr(event[3], "user_interrupt", pressed()), None)
         highs.startCallback(highspy.cb.HighsCallbackType.kCallbackSimplexInterrupt)

@@ -94,21 +94,24 @@ def prepare(
         specs = [
             _spec(part) if flag else leaf for (leaf, flag), part in zip(pairs, parts, strict=True)
         ]
-        stale, entry = entry, _trace(setting, jax.tree.unflatten(treedef, specs))
-        if stale is not None and stale.program is not entry.program:
-            stale.program.release()
+        entry = _trace(setting, jax.tree.unflatten(treedef, specs))
         if is_traced(entry.captured):  # A tracer must not outlive its trace in the cache.
             traced = True
         else:
-            with _lock:
-                _programs[key] = entry
-                if len(_programs) > _MOST_PROGRAMS:
-                    evicted = _programs.popitem(last=False)[1].program
-                    if all(each.program is not evicted for each in _programs.values()):
-                        evicted.release()
+            _store(key, entry)
     inputs[entry.program.count : entry.program.count] = entry.captured
     inputs.append(limits)
     return entry.program, inputs, traced
+
+
+def _store(key: Hashable, entry: _Entry) -> None:
+    """It replaces a stale entry or the oldest one, whose program goes unless it is shared."""
+    with _lock:
+        gone, _programs[key] = _programs.get(key), entry
+        if len(_programs) > _MOST_PROGRAMS:
+            gone = _programs.popitem(last=False)[1]
+        if gone is not None and all(e.program is not gone.program for e in _programs.values()):
+            gone.program.release()
 
 
 def _trace(setting: tuple[Any, ...], tree: PyTree) -> _Entry:

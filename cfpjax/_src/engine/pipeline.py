@@ -11,11 +11,10 @@ from jax import Array
 from cfpjax._src.batching import Batch, OnThreads, each_on_host, together
 from cfpjax._src.engine.job import Inputs, Job, Result, compiled
 from cfpjax._src.engine.progress import Bar
-from cfpjax._src.node import is_traced
+from cfpjax._src.node import is_staging, is_traced
 from cfpjax._src.solution import UNFINISHED, Status
 
 _SETTLED = {Status.FEASIBLE, Status.INFEASIBLE, Status.STOPPED, Status.UNBOUNDED}
-_copy = jax.jit(lambda array: array + 0)
 
 
 class Pipeline:
@@ -70,7 +69,7 @@ class Pipeline:
     def __call__(self, inputs: Inputs) -> Result:
         if not isinstance(self._first, Job):
             return self._run(self._later, inputs, self._first(inputs, None))
-        if isinstance(_copy(inputs[-1]), jax.core.Tracer):  # Concrete, but inside a `jit`.
+        if is_staging(inputs[-1]):
             return self._run(self._staged, inputs, None)
         return self._run([self._first, *self._later], inputs, None)
 

@@ -38,7 +38,7 @@ class Program:
     Its `inputs` are the template's, then the method's numeric options, then `[tol, max_steps]`.
     """
 
-    names = "x0", "constraints"
+    names: tuple[str, Any] = "x0", "constraints"
     """What errors call the unknowns and the functions."""
     goal = "any"
     """Which feasible point is wanted: "any", the "nearest" or the "least"."""

@@ -68,9 +68,11 @@ class Handover:
         answer = answer.typed(self._unknowns.dtype)._replace(x=self._typed(answer.x))
         return self._finish(inputs, previous, answer, oracle.values(answer.x), last)
 
-    def readings(self, inputs: Inputs) -> Readings:
+    def begin(self, inputs: Inputs) -> tuple[Readings, Request]:
+        """For a caller that has its own use for the model."""
+        request = self._host_request(inputs, None)
         with np.errstate(all="ignore"):
-            return self._checked(inputs, self._oracle(inputs), self._host_request(inputs, None))
+            return self._checked(inputs, self._oracle(inputs), request), request
 
     def _host_request(self, inputs: Inputs, previous: Result | None) -> Request:
         start = self._flat(inputs[: len(self._unknowns.leaves)])

@@ -19,6 +19,17 @@ from cfpjax._src.linalg.polyhedron import Projected
 MOST_UNKNOWNS = 64
 
 
+class Pivoted(NamedTuple):
+    projected: Projected
+    """Its weights are for rows of unit length."""
+    scales: Array
+    """One over the length of each of its rows."""
+    gains: Array
+    """With soft rows, what the last round added to the weights."""
+    move: Array
+    """And how far it moved the point."""
+
+
 class _State(NamedTuple):
     inverse: Array
     """Zero, to rounding, in the rows and columns of free slots. One slot is always free."""
@@ -30,6 +41,7 @@ class _State(NamedTuple):
     signs: Array
     """The side that each slot holds, doubled for an equality. Zero for a free slot."""
     multipliers: Array
+    gives: Array | None
     level: Array
     slack: Array
     """Infinite for the active rows."""
@@ -73,14 +85,18 @@ def project_origin_quickly(
     rows: tuple[Array, Array, Array],
     noise: Array,
     most_pivots: Array,
-) -> tuple[Projected, Array]:
+    gives: Array | None = None,
+) -> Pivoted:
     """Onto `lower <= matrix @ d <= upper`, which may be missed by the distance `noise`.
 
-    The weights are for rows of unit length. It also returns one over the length of each.
+    With small `gives`, rows are soft: missing one by `s` adds `(s / give)**2` to the squared
+    distance. A few rounds of the method of multipliers, on the same active rows, then approach the
+    nearest of the points that miss least.
     """
     matrix, lower, upper = rows
     (count, size), dtype, transposed = matrix.shape, matrix.dtype, matrix.T
-    slots, zero, eps = 4 * (min(count, size) // 4 + 1), jnp.zeros((), dtype), epsilon(matrix)
+    most = min(count, size if gives is None else min(size + max(9, count // 3), MOST_UNKNOWNS - 1))
+    slots, zero, eps = 4 * (most // 4 + 1), jnp.zeros((), dtype), epsilon(matrix)
 
     def combine(weights: Array, rows: Array) -> Array:
         """`weights @ rows`, written out: XLA vectorises that, and a reduction it does not."""
@@ -92,6 +108,8 @@ def project_origin_quickly(
     squares = total([each * each for each in transposed])
     scales = stored(jnp.where(squares > 0, lax.rsqrt(squares), 1))
     lower, upper = stored(lower * scales), stored(upper * scales)
+    if gives is not None:  # What each row adds to the diagonal of the Gram matrix.
+        gives = stored(jnp.square(gives * scales))
     slack = noise + 8 * eps * jnp.nan_to_num(jnp.minimum(jnp.abs(lower), jnp.abs(upper)), posinf=0)
 
     def violated(level: Array, slack: Array) -> tuple[Array, Array, Array]:
@@ -111,7 +129,11 @@ def project_origin_quickly(
         parts = used * combine(used * combine(normal, columns), s.inverse)
         free = normal - combine(parts, active)
         squared = _fold(lax.add, free * free)
-        dependent = (squared <= eps**0.9) | (_fold(lax.add, used) >= size)
+        held = s.gives
+        if gives is not None and held is not None:
+            held, own = _put(held, _at(gives, row), vacant), _at(gives, row)
+            squared, gap = squared + own + _fold(lax.add, held * parts**2), gap - own * s.pull
+        dependent = (squared <= eps**0.9) | (_fold(lax.add, used) >= most)
         may_leave = (jnp.abs(s.signs) == 1) & (parts > eps**0.75)
         rooms = stored(jnp.where(may_leave, s.multipliers / parts, jnp.inf))
         room = _fold(_lesser, rooms)
@@ -135,6 +157,7 @@ def project_origin_quickly(
             jnp.where(here, row, s.rows),
             jnp.where(here, jnp.where(joins, side, 0), s.signs),
             jnp.where(here, jnp.where(joins, s.pull + step, 0), s.multipliers - step * parts),
+            held,
             level,
             hidden,
             entering,
@@ -153,6 +176,7 @@ def project_origin_quickly(
         rows=zeros.astype(jnp.uint32),
         signs=zeros,
         multipliers=zeros,
+        gives=None if gives is None else zeros,
         level=level,
         slack=slack,
         entering=entering,
@@ -169,14 +193,31 @@ def project_origin_quickly(
         (signs == 0) | s.empty, 0, jnp.where(signs > 0, upper[s.rows], -lower[s.rows])
     )
 
-    def refine(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
-        change = signs**2 * combine(signs**2 * combine(pair[0], s.columns) - bounds, s.inverse)
-        return pair[0] - combine(change, s.active), pair[1] + change
+    def refined(point: Array, weights: Array, before: Array) -> tuple[Array, Array]:
+        def refine(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+            miss = combine(pair[0], s.columns) - bounds
+            miss -= 0 if s.gives is None else s.gives * (pair[1] - before)
+            change = signs**2 * combine(signs**2 * miss, s.inverse)
+            return pair[0] - combine(change, s.active), pair[1] + change
 
-    origin = jnp.where(s.empty, -s.sign * _at(scales, s.entering) * _at(matrix, s.entering), 0)
-    point, weights = lax.fori_loop(0, 3, refine, (origin, zeros))
+        return lax.fori_loop(0, 3 if s.gives is None else 2, refine, (point, weights))
+
+    def one_round(index: Array, last: tuple[Array, ...]) -> tuple[Array, ...]:
+        """It starts from the last round's gains, so that the errors in those die out too."""
+        point, weights, _, before = last
+        gains = jnp.where(index > 1, weights - before, 0)
+        return *refined(point - combine(gains, s.active), weights + gains, weights), point, weights
+
+    last = jnp.where(s.empty, -s.sign * _at(scales, s.entering) * _at(matrix, s.entering), 0)
+    if gives is None:
+        (point, weights), before = refined(last, zeros, zeros), zeros
+    else:
+        rounds = 5 if eps < 1e-10 else 9
+        point, weights, last, before = lax.fori_loop(0, rounds, one_round, (last, zeros) * 2)
+    gains = jnp.append(signs * (weights - before), 0)
     wrong = jnp.where(jnp.abs(s.signs) == 1, jnp.minimum(weights, 0), 0)
     solved = (s.sign == 0) & (_fold(_lesser, wrong) >= -(eps**0.6) * jnp.abs(weights).max())
     weights = jnp.append(signs * (weights - wrong), s.empty * s.sign)
     held = jnp.append(s.rows, s.entering).astype(jnp.int32)
-    return Projected(point, held, weights, s.empty, solved), scales[held]
+    projected = Projected(point, held, weights, s.empty, solved)
+    return Pivoted(projected, scales[held], gains, jnp.abs(point - last).max())

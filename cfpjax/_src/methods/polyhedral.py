@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from cfpjax._src.linalg.basics import epsilon, largest, select
 from cfpjax._src.linalg.pivoting import MOST_UNKNOWNS, project_origin_quickly
+from cfpjax._src.linalg.polyhedron import Projected
 from cfpjax._src.methods.base import Finding
 from cfpjax._src.methods.certificate import examine
 from cfpjax._src.methods.cuts import Cuts
@@ -23,38 +24,34 @@ def suits(shape: Shape) -> bool:
 
 
 def settle(
-    problem: Problem, begun: Solution, max_steps: Array, axis: str | None
+    problem: Problem, begun: Solution, max_steps: Array, axis: str | None, certify: bool = True
 ) -> tuple[Solution, Array]:
     """Project `begun.x`. Also returns a multiplier for each value.
 
     Unless the result passes our checks, the solution stays unfinished.
     """
     start, rows = begun.x, problem.linearize(begun.x)
-    pivots = jnp.where(begun.steps < max_steps, 6 * sum(rows.jacobian.shape), 0).astype(jnp.int32)
-    found, scales = project_origin_quickly(rows, 4 * epsilon(start) * largest(start), pivots)
+    pivots = most_pivots(rows, begun.steps < max_steps)
+    found, scales, *_ = project_origin_quickly(rows, 4 * epsilon(start) * largest(start), pivots)
 
     x = start + found.point
     values = problem.values(x)
     before, violation = worst(jnp.maximum(rows.lower, -rows.upper)), worst(values)
     gaps = jnp.where(found.weights == 0, 0, values[found.rows] * scales)
-    allowed = jnp.maximum(
-        problem.tol / 100, 32 * epsilon(x) * jnp.maximum(largest(x), largest(start))
-    )
+    size = jnp.maximum(largest(x), largest(start))
+    allowed = jnp.maximum(problem.tol / 100, 32 * epsilon(x) * size)
     solved = (
         found.solved
         & (violation <= problem.tol)
         & (largest(gaps) <= allowed)
         & jnp.isfinite(x).all()
     )
-
-    def certificate() -> Finding:
-        own = Rows(*(each[found.rows] for each in rows))
-        held = Cuts.normalised(own, found.rows, start, jnp.zeros_like(found.rows, bool))
-        ray = jnp.where(found.empty, jnp.abs(found.weights), 0)
-        return examine(problem, held.evidence(start, found.weights), ray)[0]
-
-    doubts = found.empty if axis is None else lax.psum(found.empty.astype(jnp.int32), axis) > 0
-    finding = lax.cond(doubts, certificate, lambda: Finding.nothing(problem))
+    finding = Finding.nothing(problem)
+    if certify:
+        doubts = found.empty if axis is None else lax.psum(found.empty.astype(jnp.int32), axis) > 0
+        finding = lax.cond(
+            doubts, lambda: certificate(problem, rows, start, found), lambda: finding
+        )
     status = jnp.where(finding.infeasible, jnp.int32(Status.INFEASIBLE), begun.status)
     x, violation = select(solved, (x, violation), (start, before))
     solution = dataclasses.replace(
@@ -68,3 +65,15 @@ def settle(
         conflict=finding.blame,
     )
     return solution, jnp.zeros_like(values).at[found.rows].add(found.weights * scales)
+
+
+def most_pivots(rows: Rows, wanted: Array) -> Array:
+    return jnp.where(wanted, 6 * sum(rows.jacobian.shape), 0).astype(jnp.int32)
+
+
+def certificate(problem: Problem, rows: Rows, start: Array, found: Projected) -> Finding:
+    """Check the ray of a projection that says that the `rows` about `start` have no point."""
+    own = Rows(*(each[found.rows] for each in rows))
+    held = Cuts.normalised(own, found.rows, start, jnp.zeros_like(found.rows, bool))
+    ray = jnp.where(found.empty, jnp.abs(found.weights), 0)
+    return examine(problem, held.evidence(start, found.weights), ray)[0]

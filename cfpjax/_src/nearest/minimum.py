@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from cfpjax._src.batching import Batch
 from cfpjax._src.engine.job import Inputs, Job, Result, compiled
+from cfpjax._src.engine.program import Program
 from cfpjax._src.handover.method import Conic
 from cfpjax._src.linalg.basics import divide, epsilon, largest, noise, norm
 from cfpjax._src.linalg.operators import Dense
@@ -29,7 +30,7 @@ from cfpjax._src.solution import Note, Solution, Status
 class MinimumProgram(NearestProgram):
     """Its unknowns are `(x, level)`, and its constraints `(epigraph, the user's)`."""
 
-    names = "x0", "constraints"
+    names = Program.names
     goal = "least"
 
     def stages(self, method: Any) -> Sequence[Stage]:

@@ -48,6 +48,15 @@ def require_labels_agree(x0: PyTree, constraints: PyTree, args: PyTree) -> None:
         labels.require_no_clash([*start, *theirs, *data])
 
 
+def require_weights_agree(weights: PyTree, x0: PyTree, constraints: PyTree, args: PyTree) -> None:
+    """For weights on the values, which may follow a set's rows, the unknowns or any of the data."""
+    if own := labels.axes_of(weights, "`weights`"):
+        items = jax.tree.leaves(constraints, lambda node: isinstance(node, Set))
+        theirs = [a for each in items if isinstance(each, Set) for a in each._labels + each._rows]
+        data = labels.axes_of(x0, "the start") + labels.axes_of(args, "args")
+        labels.require_no_clash([*own, *theirs, *data])
+
+
 def _is_scipy_dict(node: Any) -> bool:
     return isinstance(node, dict) and isinstance(node.get("type"), str)
 

@@ -29,6 +29,8 @@ class Set(Node):
 
     _labels: tuple[Axis, ...] = hidden(default=(), init=False)
     """Those of its pandas data, along the axes that must match the unknowns."""
+    _rows: tuple[Axis, ...] = hidden(default=(), init=False)
+    """Those along its values."""
 
     def _function(self) -> Callable[..., PyTree] | None:
         """The user's function inside this set, which is traced once and handed to `_block`."""
@@ -91,7 +93,7 @@ class Linear(Set):
             check_real(matrix, "Linear's `A`")
             matrix = from_sparse(matrix) if is_sparse(matrix) else matrix
         bounds = checked_bounds(self.lower, self.upper, "Linear", rows)
-        self._set(A=matrix, **bounds | {"_labels": own[-1:]})
+        self._set(A=matrix, **bounds | {"_labels": own[-1:], "_rows": (*rows, *bounds["_labels"])})
 
     def _function(self) -> Callable[..., PyTree] | None:
         return self.A if callable(self.A) else None

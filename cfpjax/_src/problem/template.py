@@ -31,10 +31,10 @@ class Template:
     Args:
         tree: `(x0, constraints, args)`, with a `ShapeDtypeStruct` in place of each array.
         name: What the caller calls the unknowns.
-        label: What the caller calls the constraints.
+        label: What the caller calls the constraints, or each entry of a tuple of them.
     """
 
-    def __init__(self, tree: PyTree, name: str, label: str) -> None:
+    def __init__(self, tree: PyTree, name: str, label: str | tuple[str, ...]) -> None:
         x0, constraints, args = tree
         for leaf in jax.tree.leaves(x0):
             if not is_spec(leaf):
@@ -44,10 +44,7 @@ class Template:
         self._data = [leaf for leaf in self._leaves if is_spec(leaf)]
         self._given = [*jax.tree.leaves(x0), *self._data]
         paths, self._structure = jax.tree.flatten_with_path(constraints, is_leaf=is_constraint)
-        self.labels = [
-            getattr(item, "_label", "") or label + jax.tree_util.keystr(path)
-            for path, item in paths
-        ]
+        self.labels = [getattr(item, "_label", "") or _label(label, path) for path, item in paths]
         sets = [as_set(item, label) for (_, item), label in zip(paths, self.labels, strict=True)]
         captures = Captures(_held((thaw(x0), constraints, args)))
 
@@ -150,6 +147,12 @@ class Template:
 def is_spec(leaf: Any) -> bool:
     """Whether this leaf stands in for an array."""
     return isinstance(leaf, jax.ShapeDtypeStruct)
+
+
+def _label(root: str | tuple[str, ...], path: Any) -> str:
+    if isinstance(root, tuple):
+        root, path = root[path[0].idx], path[1:]
+    return root + jax.tree_util.keystr(path)
 
 
 def _held(tree: PyTree) -> list[Any]:

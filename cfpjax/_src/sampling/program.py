@@ -24,7 +24,7 @@ class WalkProgram(Program):
         """All that reads as `lower <= rows @ x <= upper`, and the places of the other blocks."""
         shape, curved = self.template.shape, []
         parts = [(sp.csr_array((0, shape.unknowns)), np.zeros(0), np.zeros(0))]
-        for index, reading in enumerate(self.plan.handover.readings(inputs).parts):
+        for index, reading in enumerate(self.plan.handover.begin(inputs)[0].parts):
             model = reading.model
             if (
                 model

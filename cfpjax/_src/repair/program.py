@@ -1,0 +1,211 @@
+"""The problem of `loosen` as the user gave it: the stages for linear rows, and the result."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from cfpjax._src.batching import Batch
+from cfpjax._src.conic.outcome import Task
+from cfpjax._src.engine.job import Inputs, Job, Result, Rules, compiled
+from cfpjax._src.engine.program import Program
+from cfpjax._src.linalg.basics import epsilon, select
+from cfpjax._src.methods import polyhedral
+from cfpjax._src.methods.base import Stage
+from cfpjax._src.nearest.optimality import nan_slope_unless
+from cfpjax._src.node import PyTree
+from cfpjax._src.problem.layout import Layout
+from cfpjax._src.problem.problem import Problem, worst
+from cfpjax._src.problem.weights import flat_weights
+from cfpjax._src.repair import goal, soft_rows
+from cfpjax._src.repair.soft_rows import Soft
+from cfpjax._src.solution import UNFINISHED, Note, Solution, Status
+
+
+class RepairProgram(Program):
+    """Its constraints are `(constraints, keep)`, and its method is a `Least`.
+
+    The `extra` of a result is the side that each row holds or misses.
+    """
+
+    names = "point", ("constraints", "keep")
+    goal = "nearest"
+
+    def stages(self, method: Any) -> Sequence[Stage]:
+        return ()
+
+    @functools.cached_property
+    def loosened(self) -> Layout:
+        """The values that may be loosened. They come first."""
+        return Layout(self.template.values.like[0], self.template.unknowns.dtype)
+
+    def weights(self, inputs: Inputs) -> Array:
+        method: Any = self.unpack(inputs)[1]
+        return flat_weights(method.weights, self.loosened, "the constraints' values", True)
+
+    @functools.cached_property
+    def measure(self) -> Any:
+        """`inputs -> (point, weights, tol, the typical slope of a weighted value)`."""
+
+        def measure(inputs: Inputs) -> tuple[PyTree, Array, Array, Array]:
+            problem, weights = self.unpack(inputs)[0], self.weights(inputs)
+            slope = goal.typical(weights * problem.row_norms(problem.start)[: len(weights)])
+            return self.template.unknowns.unravel(problem.start), weights, problem.promised, slope
+
+        return compiled(measure)
+
+    @functools.cached_property
+    def with_slack(self) -> Any:
+        """`(inputs, solution) -> solution`, judged by the user's own values at `x`."""
+        return compiled(self._with_slack)
+
+    def _with_slack(self, inputs: Inputs, found: Solution) -> Solution:
+        problem = self.unpack(inputs)[0]
+        values = problem.values(self.template.unknowns.ravel(found.x))
+        own, kept = jnp.split(values, [self.loosened.size])
+        slack = jnp.where(own <= problem.promised, 0, own)
+        violation = worst(lax.stop_gradient(jnp.concatenate([own - slack, kept])))
+        status = jnp.where(violation < jnp.inf, Status.STALLED, Status.NONFINITE).astype(jnp.int32)
+        status = jnp.where(found.success & (violation > problem.promised), status, found.status)
+        return dataclasses.replace(
+            found,
+            status=status,
+            violation=violation,
+            conflict=found.conflict[1],
+            slack=self.loosened.unravel(slack),
+        )
+
+    def by_pivots(self, inputs: Inputs) -> Solution:
+        """For a few linear rows and the norm 2."""
+        return self._attach(inputs, self.pipeline.transformable(lax.stop_gradient(inputs)))
+
+    def jobs(self, batch: Batch | None, hosted: bool) -> Sequence[Job]:
+        """Most members of a batch have no conflict, and pay only for a projection."""
+        first = self.polyhedral_job
+        return [first, first._replace(run=self._quickly), Job(self._carefully)]
+
+    def settle(self, inputs: Inputs, previous: Result | None, _: Rules, axis: str | None) -> Result:
+        problem, _method, max_steps = self.unpack(inputs)
+        begun = self.begin(problem, None)
+        found, multipliers = polyhedral.settle(problem, begun, max_steps, axis, certify=False)
+        sound = jnp.isfinite(self.weights(inputs)).all()
+        found.status = jnp.where(sound, found.status, jnp.int32(Status.NONFINITE))
+        return Result(self.present(problem, found), jnp.sign(multipliers))
+
+    def _quickly(self, inputs: Inputs, previous: Result, *_: Any) -> Result:
+        (problem, _method, max_steps), soft = self.unpack(inputs), self._soft(inputs)
+        begun = self.begin(problem, previous)
+        pivots = polyhedral.most_pivots(soft.rows, begun.steps < max_steps)
+        found = soft_rows.quickly(soft, problem.start, pivots, problem.tol)
+        return self._judged(problem, begun, found, max_steps)
+
+    def _carefully(self, inputs: Inputs, previous: Result, *_: Any) -> Result:
+        (problem, _method, max_steps), soft = self.unpack(inputs), self._soft(inputs)
+        begun = self.begin(problem, previous)
+        found = soft_rows.carefully(soft, problem.start, problem.tol)
+        finding = polyhedral.certificate(problem, soft.rows, problem.start, found.projected)
+        verdicts = {
+            Status.NONFINITE: ~jnp.isfinite(begun.violation),
+            Status.INFEASIBLE: finding.infeasible,
+            Status.MAX_STEPS: max_steps == 0,
+        }
+        status = jnp.select([*verdicts.values()], [*verdicts], Status.STALLED).astype(jnp.int32)
+        begun.status, begun.radius, begun.conflict = status, finding.radius, finding.blame
+        return self._judged(problem, begun, found, max_steps)
+
+    def _soft(self, inputs: Inputs) -> Soft:
+        problem = self.unpack(inputs)[0]
+        return Soft.of(problem.linearize(problem.start), self.weights(inputs))
+
+    def _judged(
+        self, problem: Problem, begun: Solution, found: soft_rows.Found, max_steps: Array
+    ) -> Result:
+        x = problem.start + found.projected.point
+        values = problem.values(x)
+        usable = (worst(values[self.loosened.size :]) <= problem.tol) & (worst(values) < jnp.inf)
+        usable &= max_steps > 0
+        solved = usable & found.projected.solved
+        solution = dataclasses.replace(
+            begun,
+            x=jnp.where(usable, x, problem.start),
+            status=jnp.where(solved, jnp.int32(Status.FEASIBLE), begun.status),
+            steps=begun.steps + solved,
+            evaluations=begun.evaluations + 2,
+        )
+        # Doubled, a side says that the rows were soft.
+        return Result(self.present(problem, solution), 2 * jnp.sign(found.pulls))
+
+    @functools.cached_property
+    def _attach(self) -> Any:
+        def attach(inputs: Inputs, result: Result) -> Solution:
+            (found, sides), soft, unknowns = result, self._soft(inputs), self.template.unknowns
+            problem = self.unpack(inputs)[0]
+            hard = Soft(problem.linearize(problem.start), 0 * soft.gives)
+            change = soft_rows.moved(select(jnp.abs(sides).max() > 1, soft, hard), sides)
+            change += problem.start - lax.stop_gradient(problem.start)
+            x = unknowns.ravel(found.x) + nan_slope_unless(found.success, change)
+            return self._with_slack(inputs, dataclasses.replace(found, x=unknowns.unravel(x)))
+
+        return compiled(attach)
+
+    def by_engines(self, inputs: Inputs) -> Solution | None:
+        """For concrete linear rows. None if it cannot show the least slack."""
+        from cfpjax._src.repair.elastic import repaired
+
+        if not self.plan.fits(self.plan.density([*map(np.asarray, inputs)])):
+            return None
+        readings, request = self.plan.handover.begin(inputs)
+        if (
+            any(part.model is None for part in readings.parts)
+            or not np.isfinite(request.start).all()
+        ):
+            return None
+        method: Any = self.method
+        weights = np.asarray(self._weights(inputs), float)
+        task = Task(readings.model, request.memory_limit, request.start)
+        with np.errstate(all="ignore"):
+            found = repaired(
+                task,
+                weights,
+                method.norm,
+                request.tol,
+                lambda x: readings.values(request.rounded(x)),
+            )
+        if found is None:
+            return None
+        x, notes = request.rounded(found.x), np.int32(found.engine + Note.TRIED)
+        solution = self._confirm(inputs, x, np.float64(found.cost), notes)
+        return solution if int(solution.status) == Status.FEASIBLE else None
+
+    @functools.cached_property
+    def _weights(self) -> Any:
+        return compiled(self.weights)
+
+    @functools.cached_property
+    def _confirm(self) -> Any:
+        """The user's own values must have the slack that the model promised."""
+
+        def confirm(inputs: Inputs, x: Array, least: Array, notes: Array) -> Solution:
+            (problem, method, _), weights = self.unpack(inputs), self.weights(inputs)
+            x, least, norm = x.astype(weights.dtype), least.astype(weights.dtype), method.norm  # type: ignore[attr-defined]
+            values, blur = problem.values(x)[: len(weights)], problem.promised
+            ends = [goal.cost(weights * jnp.maximum(values + a, 0), norm) for a in (-blur, blur)]
+            share = 10 * max(epsilon(x), 1e-7)
+            agrees = (ends[0] <= least * (1 + share)) & (least * (1 - share) <= ends[1])
+            found = dataclasses.replace(
+                self.begin(problem, None),
+                x=x,
+                status=jnp.where(agrees, Status.FEASIBLE, UNFINISHED).astype(jnp.int32),
+                steps=jnp.int32(2),
+                evaluations=jnp.int32(1),
+                notes=notes,
+            )
+            found.x = self.template.unknowns.unravel(x)
+            found.conflict = self.template.values.unravel(found.conflict)
+            return self._with_slack(inputs, found)
+
+        return compiled(confirm)
