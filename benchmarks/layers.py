@@ -1,4 +1,4 @@
-"""Batches in which every member has rows of its own: projections, verdicts and repairs.
+"""Batches in which every member has rows of its own: projections, verdicts, repairs, warm starts.
 
 Usage: python -m benchmarks.layers [SEED]
 """
@@ -75,6 +75,41 @@ def halfspaces(x, A, b):
     return A @ x - b
 
 
+@partial(jax.jit, static_argnums=3)
+def in_sequence(A, b, points, warm):
+    def step(last, point):
+        found = cfp.project(cfp.Linear(A, upper=b), point, warm_start=warm and last)
+        return found, found.x
+
+    return jax.lax.scan(step, step(True, points[0])[0], points)[1]
+
+
+def daqp_in_sequence(model, gradients):
+    found = []
+    for gradient in gradients:
+        model.update(f=gradient)
+        found.append(model.solve()[0])
+    return found
+
+
+def warm_starts(rng, batches, steps=1000):
+    """One member of each batch, whose point drifts by 1% a step."""
+    header("A sequence", "Size", "Error", "Cold, us", "Warm, us", "DAQP warm, us", "Speed-up")
+    for name, (A, b, point) in batches.items():
+        A, b, point, model = A[0], b[0], point[0], daqp.Model()
+        points = point + 0.01 * np.abs(point).mean() * rng.normal(size=(steps, len(point))).cumsum(
+            0
+        )
+        model.setup(np.eye(len(point)), -point, A, b)
+        runs = [partial(in_sequence, *jax.device_put((A, b, points)), w) for w in (False, True)]
+        runs.append(partial(daqp_in_sequence, model, -points))
+        _, ours, theirs = (np.array(run()) for run in runs)
+        times = fastest(dict(enumerate(runs)))
+        each = (f"{1e6 * times[k] / steps:.1f}" for k in range(3))
+        error, ratio = f"{np.abs(ours - theirs).max():.0e}", f"{times[2] / times[1]:.2f}"
+        row(name, "{} x {}".format(*A.shape), error, *each, ratio)
+
+
 def main(seed=0):
     jax.config.update("jax_enable_x64", True)
     rng, ratios = np.random.default_rng(seed), []
@@ -119,6 +154,7 @@ def main(seed=0):
         decided, _ = (pair[0]().status <= cfp.Status.INFEASIBLE).sum(), pair[1]()
         times = fastest(dict(enumerate(pair)))
         row(name, decided, ms(times[0]), ms(times[1]), f"{times[0] / times[1]:.1f}")
+    warm_starts(rng, batches)
 
 
 if __name__ == "__main__":

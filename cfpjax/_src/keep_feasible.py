@@ -13,12 +13,10 @@ from cfpjax._src.engine.entry import entry_point
 from cfpjax._src.engine.job import Inputs, Result, compiled
 from cfpjax._src.engine.options import Options, limits
 from cfpjax._src.linalg.basics import select
-from cfpjax._src.methods.cuts import Cuts
 from cfpjax._src.methods.rounding import round_inside
-from cfpjax._src.nearest.haugazeau import Haugazeau, Warm
-from cfpjax._src.nearest.program import NearestProgram
+from cfpjax._src.nearest.haugazeau import Haugazeau
+from cfpjax._src.nearest.resumed import WithCuts
 from cfpjax._src.node import PyTree, Scalar
-from cfpjax._src.problem.problem import Problem
 from cfpjax._src.solution import Status, exportable
 
 
@@ -85,23 +83,13 @@ def keep_feasible(
         program, inputs, traced = prepare(
             _Keeping, point, constraints, args, method, bounds, Options()
         )
-        run = program.pipeline.transformable if traced else program.pipeline
-        return program, inputs, run(lax.stop_gradient(inputs))
+        return program, inputs, program.result(inputs, traced)
 
     return optax.GradientTransformation(init, update)
 
 
-class _Keeping(NearestProgram):
+class _Keeping(WithCuts):
     names = "params", "constraints"
-
-    def unpack(self, inputs: Inputs) -> tuple[Problem, Any, Array]:
-        problem, method, max_steps = super().unpack(inputs)
-        assert isinstance(method, Haugazeau)
-        warm = method.warm and method.warm.valid_for(self.template.digest(inputs))
-        return problem, Haugazeau(warm, polish=False), max_steps
-
-    def warm(self, inputs: Inputs, result: Result) -> Warm | None:
-        return result.extra and result.extra.warm.signed(self.template.digest(inputs))
 
     @functools.cached_property
     def applied(self) -> Any:
@@ -137,4 +125,4 @@ class _Keeping(NearestProgram):
         )
 
 
-exportable(KeepFeasibleState, Warm, Cuts)
+exportable(KeepFeasibleState)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from jax import Array, lax
+from jax import Array
 
 from cfpjax._src.engine.cache import prepare
 from cfpjax._src.engine.entry import entry_point, thawed
@@ -63,8 +63,4 @@ def minimize(
     program, inputs, traced = prepare(
         MinimumProgram, (freeze(x0), 0.0), lifted, args, method, bounds, Options()
     )
-    if traced:
-        result = program.pipeline.transformable(lax.stop_gradient(inputs))
-    else:
-        result = program.pipeline(inputs)
-    return thawed(program.finish(inputs, result, traced))
+    return thawed(program.answer(inputs, traced))

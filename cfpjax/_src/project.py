@@ -13,6 +13,7 @@ from cfpjax._src.engine.options import Options, limits, recording
 from cfpjax._src.methods.auto import Auto
 from cfpjax._src.methods.base import Method
 from cfpjax._src.nearest.program import NearestProgram
+from cfpjax._src.nearest.resumed import ResumedProgram, Resuming
 from cfpjax._src.node import PyTree, Scalar
 from cfpjax._src.problem import labels
 from cfpjax._src.problem.bounds import floats
@@ -32,6 +33,7 @@ def project(
     args: Any = (),
     *,
     weights: PyTree = None,
+    warm_start: Solution | bool | None = None,
     method: Method | None = None,
     tol: Scalar | None = None,
     max_steps: int | Array | None = None,
@@ -50,6 +52,8 @@ def project(
     Args:
         weights: Positive, and broadcast to `point`. Nearest then means the least
             `sum(weights * abs(x - point)**2)`.
+        warm_start: In a sequence of similar calls, the last one's `Solution`, or True for the
+            first. The search starts from its active set. The answer is the same.
         method: By default one is chosen from the structure, and outside `jit` a hard problem goes
             to a conic engine. `Conic()` and `Dykstra()` are the alternatives.
 
@@ -59,24 +63,31 @@ def project(
         [3.0, 0.0]
     """
     method = _AUTO if method is None else method
+    if warm_start is not None and warm_start is not False:
+        method = _resuming(method, warm_start)
     bounds, options = limits(tol, max_steps), recording(history, max_steps, progress)
     if weights is not None:
         return _weighted(constraints, point, args, weights, method, bounds, options)
     return _nearest(constraints, point, args, method, bounds, options)
 
 
+def _resuming(method: Method, earlier: Any) -> Resuming:
+    if earlier is not True and not isinstance(earlier, Solution):
+        raise TypeError(
+            f"`warm_start` must be an earlier `Solution` or True, not {type(earlier).__name__}."
+        )
+    if not isinstance(method, Auto):
+        raise TypeError(f"`warm_start` needs the default method, not {type(method).__name__}.")
+    return Resuming(method.memory_limit, None if earlier is True else earlier.warm)
+
+
 def _nearest(
     constraints: PyTree, point: PyTree, args: Any, method: Method, bounds: Array, options: Options
 ) -> Solution:
     start = freeze(point)
-    program, inputs, traced = prepare(
-        NearestProgram, start, constraints, args, method, bounds, options
-    )
-    if traced:
-        result = program.pipeline.transformable(lax.stop_gradient(inputs))
-        solution = dataclasses.replace(result.solution, x=program.attach_derivative(inputs, result))
-    else:
-        solution = program.pipeline(inputs).solution
+    kind = ResumedProgram if type(method) is Resuming else NearestProgram
+    program, inputs, traced = prepare(kind, start, constraints, args, method, bounds, options)
+    solution = program.answer(inputs, traced)
     return solution if start is point else thawed(solution)
 
 

@@ -118,6 +118,8 @@ class Solution:
     """From `loosen`, the slack that it also returns."""
     effective_size: Any = None
     """From `sample`, how many independent draws the worst coordinate's are worth."""
+    warm: Any = None
+    """From `project` with a `warm_start`, what the next call starts from. Its format is private."""
 
     @property
     def engine(self) -> Array:

@@ -7,7 +7,7 @@ condition number. So its caller checks the result, and has the other method to f
 import functools
 import operator
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -19,6 +19,19 @@ from cfpjax._src.linalg.polyhedron import Projected
 MOST_UNKNOWNS = 64
 
 
+class Basis(NamedTuple):
+    """Active rows, each in a slot, for a projection with other bounds to start from."""
+
+    inverse: Array
+    rows: Array
+    signs: Array
+
+    @classmethod
+    def blank(cls, count: int, size: int, dtype: Any) -> "Basis":
+        zeros = jnp.zeros(_slots(min(count, size)), dtype)
+        return cls(jnp.outer(zeros, zeros), zeros.astype(jnp.uint32), zeros)
+
+
 class Pivoted(NamedTuple):
     projected: Projected
     """Its weights are for rows of unit length."""
@@ -28,6 +41,7 @@ class Pivoted(NamedTuple):
     """With soft rows, what the last round added to the weights."""
     move: Array
     """And how far it moved the point."""
+    basis: Basis
 
 
 class _State(NamedTuple):
@@ -52,6 +66,10 @@ class _State(NamedTuple):
     """Its multiplier so far."""
     empty: Array
     pivots: Array
+
+
+def _slots(most: int) -> int:
+    return 4 * (most // 4 + 1)
 
 
 def _fold(join: Callable[[Array, Array], Array], vector: Array) -> Array:
@@ -86,6 +104,7 @@ def project_origin_quickly(
     noise: Array,
     most_pivots: Array,
     gives: Array | None = None,
+    earlier: Basis | None = None,
 ) -> Pivoted:
     """Onto `lower <= matrix @ d <= upper`, which may be missed by the distance `noise`.
 
@@ -96,7 +115,7 @@ def project_origin_quickly(
     matrix, lower, upper = rows
     (count, size), dtype, transposed = matrix.shape, matrix.dtype, matrix.T
     most = min(count, size if gives is None else min(size + max(9, count // 3), MOST_UNKNOWNS - 1))
-    slots, zero, eps = 4 * (most // 4 + 1), jnp.zeros((), dtype), epsilon(matrix)
+    slots, zero, eps = _slots(most), jnp.zeros((), dtype), epsilon(matrix)
 
     def combine(weights: Array, rows: Array) -> Array:
         """`weights @ rows`, written out: XLA vectorises that, and a reduction it does not."""
@@ -185,6 +204,10 @@ def project_origin_quickly(
         empty=jnp.array(False),
         pivots=jnp.int32(0),
     )
+    if earlier is not None:
+        begun = _resumed(combine, begun, earlier, matrix, scales, lower, upper)
+        entering, sign, _ = violated(begun.level, begun.slack)
+        begun = begun._replace(entering=entering, sign=sign)
     s = lax.while_loop(lambda s: (s.sign != 0) & ~s.empty & (s.pivots < most_pivots), pivot, begun)
 
     # Against the drift of the updates, refine the point on the active rows, or else the ray.
@@ -220,4 +243,59 @@ def project_origin_quickly(
     weights = jnp.append(signs * (weights - wrong), s.empty * s.sign)
     held = jnp.append(s.rows, s.entering).astype(jnp.int32)
     projected = Projected(point, held, weights, s.empty, solved)
-    return Pivoted(projected, scales[held], gains, jnp.abs(point - last).max())
+    basis = Basis(s.inverse, s.rows, signs)
+    return Pivoted(projected, scales[held], gains, jnp.abs(point - last).max(), basis)
+
+
+def _resumed(
+    combine: Callable[[Array, Array], Array],
+    cold: _State,
+    earlier: Basis,
+    matrix: Array,
+    scales: Array,
+    lower: Array,
+    upper: Array,
+) -> _State:
+    """The projection onto those of the `earlier` rows that still push.
+
+    If the normals have changed, or the inverse has drifted, it keeps no row.
+    """
+    inverse, rows, signs = earlier
+    active = (signs * scales[rows])[:, None] * matrix[rows]
+    bounds = jnp.where(signs == 0, 0, jnp.where(signs > 0, upper[rows], -lower[rows]))
+    weights = -(signs**2) * combine(bounds, inverse)
+    miss = combine(combine(weights, active), active.T) + bounds
+    fits = _fold(lax.add, jnp.abs(miss)) < epsilon(miss) ** 0.5 * _fold(lax.add, jnp.abs(bounds))
+    signs *= jnp.where(lower[rows] == upper[rows], 2, 1)
+
+    def pushes(state: tuple[Array, ...]) -> Array:
+        return jnp.where(jnp.abs(state[1]) == 1, state[2], 0)
+
+    def drop(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        inverse, signs, weights = state
+        slot = _first(pushes(state) == _fold(_lesser, pushes(state)))
+        vector = (signs != 0) * _at(inverse, slot)
+        share, signs = vector / _at(vector, slot), _put(signs, 0 * signs[0], slot)
+        weights = jnp.where(signs == 0, 0, weights - _at(weights, slot) * share)
+        return inverse - jnp.outer(share, vector), signs, weights
+
+    inverse, signs, weights = lax.while_loop(
+        lambda state: _fold(_lesser, pushes(state)) < 0,
+        drop,
+        tuple(jnp.where(fits, each, 0) for each in (inverse, signs, weights)),
+    )
+
+    def hide(slot: Array, slack: Array) -> Array:
+        row = _at(rows, slot)
+        return _put(slack, jnp.where(_at(signs, slot) == 0, _at(slack, row), jnp.inf), row)
+
+    return cold._replace(
+        inverse=inverse,
+        active=active,
+        columns=active.T,
+        rows=rows,
+        signs=signs,
+        multipliers=weights,
+        level=-scales * combine(combine(weights, active), matrix.T),
+        slack=lax.fori_loop(0, len(rows), hide, cold.slack),
+    )

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cfpjax._src.linalg.basics import epsilon, largest, select
-from cfpjax._src.linalg.pivoting import MOST_UNKNOWNS, project_origin_quickly
+from cfpjax._src.linalg.pivoting import MOST_UNKNOWNS, Basis, project_origin_quickly
 from cfpjax._src.linalg.polyhedron import Projected
 from cfpjax._src.methods.base import Finding
 from cfpjax._src.methods.certificate import examine
@@ -24,15 +24,21 @@ def suits(shape: Shape) -> bool:
 
 
 def settle(
-    problem: Problem, begun: Solution, max_steps: Array, axis: str | None, certify: bool = True
-) -> tuple[Solution, Array]:
-    """Project `begun.x`. Also returns a multiplier for each value.
+    problem: Problem,
+    begun: Solution,
+    max_steps: Array,
+    axis: str | None,
+    certify: bool = True,
+    earlier: Basis | None = None,
+) -> tuple[Solution, Array, Basis]:
+    """Project `begun.x`. Also returns a multiplier for each value, and the active rows.
 
     Unless the result passes our checks, the solution stays unfinished.
     """
     start, rows = begun.x, problem.linearize(begun.x)
     pivots = most_pivots(rows, begun.steps < max_steps)
-    found, scales, *_ = project_origin_quickly(rows, 4 * epsilon(start) * largest(start), pivots)
+    noise = 4 * epsilon(start) * largest(start)
+    found, scales, *_, basis = project_origin_quickly(rows, noise, pivots, None, earlier)
 
     x = start + found.point
     values = problem.values(x)
@@ -64,7 +70,7 @@ def settle(
         radius=finding.radius,
         conflict=finding.blame,
     )
-    return solution, jnp.zeros_like(values).at[found.rows].add(found.weights * scales)
+    return solution, jnp.zeros_like(values).at[found.rows].add(found.weights * scales), basis
 
 
 def most_pivots(rows: Rows, wanted: Array) -> Array:

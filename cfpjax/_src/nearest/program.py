@@ -13,6 +13,7 @@ from cfpjax._src.engine.job import Inputs, Job, Result, Rules, compiled
 from cfpjax._src.engine.program import Program, run_stage
 from cfpjax._src.handover.method import Conic
 from cfpjax._src.linalg.basics import epsilon, norm, select
+from cfpjax._src.linalg.pivoting import Basis
 from cfpjax._src.methods import polyhedral
 from cfpjax._src.methods.auto import Auto
 from cfpjax._src.methods.base import Stage
@@ -94,13 +95,22 @@ class NearestProgram(Program):
 
     def settle(self, inputs: Inputs, previous: Result | None, _: Rules, axis: str | None) -> Result:
         problem, method, max_steps = self.unpack(inputs)
-        solution, multipliers = polyhedral.settle(
-            problem, self.begin(problem, None), max_steps, axis
+        solution, multipliers, basis = polyhedral.settle(
+            problem, self.begin(problem, None), max_steps, axis, earlier=self.basis(method)
         )
-        duals, warm = Duals(tuple(problem.split(multipliers))), self._cold(method, problem)
+        duals = Duals(tuple(problem.split(multipliers)))
+        warm = self.remembered(self._cold(method, problem), basis)
         return Result(
             self.present(problem, solution), Extra(duals, warm, solution.x, solution.status)
         )
+
+    def basis(self, method: Any) -> Basis | None:
+        """The rows that pivots start from."""
+        return None
+
+    def remembered(self, warm: Any, basis: Basis | None = None) -> Any:
+        """What a stage leaves for the next call."""
+        return warm
 
     def _with_engine(self, jobs: list[Job], may_lead: bool) -> list[Job]:
         """The engine leads if it beats a few steps, and follows a brief search if it beats many."""
@@ -124,7 +134,8 @@ class NearestProgram(Program):
                 duals=select(solution.success, duals, previous.extra.duals),
                 reached=select(solution.success, solution.x, previous.extra.reached),
             )
-        return Extra(duals, self._cold(method, problem), solution.x, solution.status)
+        warm = self.remembered(self._cold(method, problem))
+        return Extra(duals, warm, solution.x, solution.status)
 
     def _cold(self, method: Any, problem: Problem) -> Any:
         search: Any = self.stages(method)[0].method
@@ -161,7 +172,7 @@ class NearestProgram(Program):
         solution = self._direct(problem, x, problem.evaluate(x).violation, rounds)
         solved = converged & (solution.violation <= problem.tol)
         solution.status = jnp.where(solved, Status.FEASIBLE, solution.status)
-        warm = self._cold(method, problem)
+        warm = self.remembered(self._cold(method, problem))
         return Result(self.present(problem, solution), Extra(duals, warm, x, solution.status))
 
     def _direct(self, problem: Problem, x: Array, violation: Array, steps: Array) -> Solution:
@@ -204,9 +215,8 @@ class NearestProgram(Program):
             status=jnp.where(out_of_steps, jnp.int32(UNFINISHED), status),
         )
         verdict = jnp.where(accurate, jnp.int32(Status.FEASIBLE), verdict)
-        return Result(
-            self.present(problem, solution), Extra(duals, search._warm(memory), reached, verdict)
-        )
+        warm = self.remembered(search._warm(memory))
+        return Result(self.present(problem, solution), Extra(duals, warm, reached, verdict))
 
     def _diagnose(
         self, index: int, inputs: Inputs, previous: Result, rules: Rules, axis: str | None
@@ -222,6 +232,20 @@ class NearestProgram(Program):
         verdict = jnp.where(accurate & ~near, jnp.int32(Status.STALLED), extra.verdict)
         status = jnp.where(solution.success, verdict, solution.status)
         return Result(self.present(problem, dataclasses.replace(solution, status=status)), extra)
+
+    def finish(self, inputs: Inputs, result: Result, traced: bool) -> Solution:
+        """What the user gets."""
+        if not traced:
+            return result.solution
+        return dataclasses.replace(result.solution, x=self.attach_derivative(inputs, result))
+
+    def answer(self, inputs: Inputs, traced: bool) -> Solution:
+        return self.finish(inputs, self.result(inputs, traced), traced)
+
+    def result(self, inputs: Inputs, traced: bool) -> Result:
+        if traced:
+            return self.pipeline.transformable(lax.stop_gradient(inputs))
+        return self.pipeline(inputs)
 
     @functools.cached_property
     def attach_derivative(self) -> Any:

@@ -91,7 +91,9 @@ class RepairProgram(Program):
     def settle(self, inputs: Inputs, previous: Result | None, _: Rules, axis: str | None) -> Result:
         problem, _method, max_steps = self.unpack(inputs)
         begun = self.begin(problem, None)
-        found, multipliers = polyhedral.settle(problem, begun, max_steps, axis, certify=False)
+        found, multipliers, _basis = polyhedral.settle(
+            problem, begun, max_steps, axis, certify=False
+        )
         sound = jnp.isfinite(self.weights(inputs)).all()
         found.status = jnp.where(sound, found.status, jnp.int32(Status.NONFINITE))
         return Result(self.present(problem, found), jnp.sign(multipliers))

@@ -54,7 +54,8 @@ class Found(NamedTuple):
 def quickly(soft: Soft, start: Array, most_pivots: Array, tol: Array) -> Found:
     """By pivots on the rows themselves. It fails if they are ill-conditioned, or many conflict."""
     noise = 4 * epsilon(start) * largest(start)
-    found, scales, gains, move = project_origin_quickly(soft.rows, noise, most_pivots, soft.gives)
+    pivoted = project_origin_quickly(soft.rows, noise, most_pivots, soft.gives)
+    found, scales, gains, move, _ = pivoted
     pulls, gains = (_by_row(soft, found, each * scales) for each in (found.weights, gains))
     solved = found.solved & _is_least(soft, start, found.point, pulls, gains, move, tol)
     return Found(found._replace(solved=solved), pulls)
