@@ -1,12 +1,13 @@
-"""Small matrix products as sums, which XLA fuses and never hands to a library."""
+"""Products in the forms that XLA runs fastest: small ones as sums, and tensors as matrices."""
 
 import functools
 import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from cfpjax._src import jaxprs
 
@@ -40,3 +41,36 @@ def without_small_products(jaxpr: Any) -> Any:
         return functools.partial(summed_product, dimensions=dimensions, dtype=dtype)
 
     return jaxprs.replace_products(jaxpr, replace)
+
+
+def without_tensor_products(jaxpr: Any) -> Any:
+    """Rewrite a user's products that sum a whole array against adjacent axes of a tensor.
+
+    For those, or for their derivatives, XLA would transpose the tensor at every step.
+    """
+
+    def replace(a: Any, b: Any, dimensions: Any, dtype: Any) -> Callable[..., Array] | None:
+        summed, (batch, _) = dimensions
+        side = int(b.ndim > a.ndim)
+        pairs = sorted(zip(summed[side], summed[1 - side], strict=True))
+        if batch or max(a.ndim, b.ndim) < 3 or not 0 < min(a.ndim, b.ndim) == len(pairs):
+            return None
+        axes, order = zip(*pairs, strict=True)
+        if axes[-1] - axes[0] >= len(axes) or not a.dtype == b.dtype == dtype:
+            return None
+        return lambda *both: _along(both[side], both[1 - side].transpose(order), axes[0])
+
+    return jaxprs.replace_products(jaxpr, replace)
+
+
+def _along(tensor: Array, array: Array, first: int) -> Array:
+    before, after = tensor.shape[:first], tensor.shape[first + array.ndim :]
+    stack = tensor.reshape(math.prod(before), array.size, math.prod(after))
+    product = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+    if not after:
+        flat = product(stack[..., 0], array.ravel())
+    elif not before:
+        flat = product(array.ravel(), stack[0])
+    else:
+        flat = jax.vmap(product)(jnp.broadcast_to(array.ravel(), stack.shape[:2]), stack)
+    return flat.reshape(before + after)

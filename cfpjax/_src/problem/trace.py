@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from cfpjax._src import jaxprs
-from cfpjax._src.linalg.products import without_small_products
+from cfpjax._src.linalg.products import without_small_products, without_tensor_products
 from cfpjax._src.node import PyTree
 from cfpjax._src.problem import numbers, slopes
 from cfpjax._src.problem.captures import Captures
@@ -128,7 +128,7 @@ class Trace:
         if (function := slopes.mended(jaxpr)) is not None:
             closed = jax.make_jaxpr(function)(*(v.aval for v in (*jaxpr.constvars, *jaxpr.invars)))
             jaxpr, constants = closed.jaxpr, closed.consts
-        jaxpr, count = without_small_products(jaxpr), len(jaxpr.constvars)
+        jaxpr, count = without_tensor_products(without_small_products(jaxpr)), len(jaxpr.constvars)
 
         def run(*arrays: Array) -> Array:
             inputs = [*constants, *arrays]
