@@ -24,6 +24,8 @@ class Certificate(NamedTuple):
 
 def cone_groups(model: Model) -> Iterator[tuple[Cone, Ints, Floats]]:
     """The cones of each kind and size: their entries, one cone to a row, and their exponents."""
+    if model.is_linear:
+        return
     starts, keys = np.cumsum(model.sizes) - model.sizes, model.sizes * len(Cone) + model.kinds
     for key in np.unique(keys):
         own, (size, kind) = keys == key, divmod(key, len(Cone))
@@ -80,28 +82,24 @@ def _sides(model: Model, rows: Floats) -> Floats:
     return np.where(rows > 0, model.upper, np.where(rows < 0, model.lower, 0))
 
 
-def row_sizes(model: Model) -> Floats:
-    return np.sqrt(model.rows.power(2) @ np.ones(model.width))
-
-
 def certify(model: Model, ray: Outcome, start: Floats, tol: float) -> Certificate | None:
     """Check that the weighted constraints sum to `gap + 0 @ v <= 0`, with `gap` clear of `tol`."""
     multipliers = valid_multipliers(model, ray)
     if multipliers is None:
         return None
     rows, cones = multipliers
-    sizes = np.abs(rows) * row_sizes(model)
+    sizes = np.abs(rows) * model.row_sizes
     rows = np.where((sizes > _EPS * sizes.max(initial=0)) | (sizes == 0), rows, 0)
 
     def uncancelled() -> tuple[Floats, Floats, Floats]:
-        residual = model.rows.T @ rows - model.cones.T @ cones
+        residual = np.add(*model.pulls(rows, cones))
         mass = abs(model.rows).T @ np.abs(rows) + abs(model.cones).T @ np.abs(cones)
         # Each variable must cancel on its own, or a thin wedge that opens far away would pass.
         return residual, mass, np.abs(residual) > _CANCELS * (mass + mass.max(initial=0) / 10)
 
     residual, mass, left = uncancelled()
     if left.any():  # A variable's own bound can take what is left of it.
-        _, _, low_rows, high_rows = model.box()
+        _, _, low_rows, high_rows = model.box
         source = np.where(residual > 0, low_rows, high_rows)[left]
         if (source < 0).any():
             return None
@@ -124,7 +122,7 @@ def doubt(model: Model, outcome: Outcome, objective: Objective, tol: float) -> f
     if multipliers is None or point is None:
         return np.inf
     (rows, cones), bend = multipliers, objective.square @ point
-    pulls = model.rows.T @ rows, -model.cones.T @ cones, bend, objective.cost
+    pulls = *model.pulls(rows, cones), bend, objective.cost
     residual = np.sum(pulls, axis=0)
     slack = rows @ (_sides(model, rows) - model.rows @ point) + cones @ (
         model.cones @ point + model.offset
@@ -143,7 +141,7 @@ def optimality_error(model: Model, outcome: Outcome, target: Floats) -> float:
         multipliers,
         np.pad(point[: len(target)] - target, (0, len(point) - len(target))),
     )
-    residual = away + model.rows.T @ rows - model.cones.T @ cones
+    residual = away + np.add(*model.pulls(rows, cones))
     slack = rows @ (_sides(model, rows) - model.rows @ point) + cones @ (
         model.cones @ point + model.offset
     )

@@ -8,6 +8,7 @@ import numpy as np
 from cfpjax._src.conic.outcome import Outcome, Task, interruptible
 
 _NOISE = 1e-13
+_SOON_DONE = 10_000  # With fewer entries, Ctrl-C can wait: polling would double the time of a step.
 _EFFORTS: list[dict[str, Any]] = [
     {},
     {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
@@ -16,10 +17,9 @@ _EFFORTS: list[dict[str, Any]] = [
 
 def solve(task: Task) -> Outcome:
     model = task.model
-    low, high, low_rows, high_rows = model.box()
+    low, high, low_rows, high_rows = model.box
     multipliers, none = np.zeros(len(model.lower)), np.zeros(0)
-    general = np.diff(model.rows.indptr) != 1
-    rows = model.rows[general]
+    general, rows = model.general
 
     def with_bounds(own: np.ndarray, bounds: np.ndarray) -> np.ndarray:
         """The multiplier of a variable's bound goes to the row that set it."""
@@ -54,8 +54,9 @@ def solve(task: Task) -> Outcome:
         highs.setOptionValue("qp_iteration_limit", 3 * len(model.lower) + 100)
         highs.setOptionValue("qp_regularization_value", 1e-7 * (count < model.width))
     with interruptible() as pressed:
-        highs.setCallback(lambda *event: setattr(event[3], "user_interrupt", pressed()), None)
-        highs.startCallback(highspy.cb.HighsCallbackType.kCallbackSimplexInterrupt)
+        if rows.nnz > _SOON_DONE:
+            highs.setCallback(lambda *event: setattr(event[3], "user_interrupt", pressed()), None)
+            highs.startCallback(highspy.cb.HighsCallbackType.kCallbackSimplexInterrupt)
         highs.run()
         if highs.getModelStatus() == highspy.HighsModelStatus.kInfeasible:
             ray = -np.asarray(highs.getDualRay()[2])

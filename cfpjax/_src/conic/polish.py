@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from cfpjax._src.conic.checks import cone_groups, row_sizes
+from cfpjax._src.conic.checks import cone_groups
 from cfpjax._src.conic.outcome import Outcome
 from cfpjax._src.reading.affine import Flags, Floats, Ints
 from cfpjax._src.reading.model import Cone, Model
@@ -66,7 +66,7 @@ def active_rows(model: Model, outcome: Outcome) -> Flags:
     assert outcome.rows is not None
     level = model.rows @ outcome.point
     slack = np.where(outcome.rows > 0, model.upper - level, level - model.lower)
-    return (np.abs(outcome.rows) * row_sizes(model) ** 2 > slack) | (model.lower == model.upper)
+    return (np.abs(outcome.rows) * model.row_sizes**2 > slack) | (model.lower == model.upper)
 
 
 def _active_cones(model: Model, outcome: Outcome) -> tuple[Ints, list[_Surface], Floats]:
@@ -91,7 +91,7 @@ def polished(model: Model, outcome: Outcome, target: Floats) -> Outcome | None:
         return None
     assert outcome.rows is not None
     active, upper = active_rows(model, outcome), outcome.rows > 0
-    cones, sizes = _active_cones(model, outcome), row_sizes(model)
+    cones, sizes = _active_cones(model, outcome), model.row_sizes
     for _ in range(_ROUNDS):
         found = _newton(model, outcome, target, active, upper, *cones)
         if found is None or found.point is None or found.rows is None:

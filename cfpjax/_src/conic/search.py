@@ -54,7 +54,7 @@ def search(
     With `central`, the point is to lie in the middle of the set, and not at a vertex.
     """
     model, count, target = task.model, len(start), task.target
-    low, high = (each[:count] for each in model.box()[:2])
+    low, high = (each[:count] for each in model.box[:2])
     best, least, doubts = None, np.inf, 0
     nearly: Found | None = None
     rough: Found | None = None
@@ -132,7 +132,7 @@ def _is_descent(task: Task, ray: Floats | None) -> bool:
     if ray is None or task.cost is None or not np.isfinite(ray).all():
         return False
     model, blur = task.model, 1e-6 * np.abs(ray).max()
-    rates, room = model.rows @ ray, blur * checks.row_sizes(model)
+    rates, room = model.rows @ ray, blur * model.row_sizes
     leaves = ((rates > room) & (model.upper < np.inf)) | ((rates < -room) & (model.lower > -np.inf))
     return task.cost.cost @ ray < -blur and not leaves.any()
 
@@ -167,7 +167,7 @@ def _moved(model: Model, depth: float) -> Model:
 
 def heavy(model: Model, rows: Floats, exact: bool = False) -> Flags:
     """The rows of the user's values whose weight is not negligible, or with `exact` not zero."""
-    sizes = checks.row_sizes(model)
+    sizes = model.row_sizes
     weights = np.abs(rows) * np.where(sizes > 0, sizes, 1) * (model.values >= 0)
     return weights > (0 if exact else _NEGLIGIBLE * weights.max(initial=0))
 

@@ -206,7 +206,7 @@ def _with_duals(readings: Readings, model: Model, outcome: Any, answer: Answer) 
     count = readings.unknowns
     # Only a set with one value can need its push as a vector.
     pushes = [
-        (part.rows.T @ y - part.cones.T @ z)[:count] if size == 1 and y.any() else np.zeros(count)
+        np.add(*part.pulls(y, z))[:count] if size == 1 and y.any() else np.zeros(count)
         for (part, (y, z)), size in zip(pairs, [*readings.sizes, 0], strict=False)
     ]
     return answer._replace(

@@ -22,7 +22,7 @@ def are_implied(readings: Readings) -> list[bool]:
         model.keeping(np.full(len(model.lower), not part.assumptions)) for model, part in pairs
     ]
     model = Model.join(plain, count)
-    low, high = (np.append(1, each[:count]) for each in model.box()[:2])
+    low, high = (np.append(1, each[:count]) for each in model.box[:2])
 
     def holds(entries: Affine | None) -> bool:
         if entries is None:

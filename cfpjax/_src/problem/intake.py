@@ -26,6 +26,8 @@ def as_tuple(args: Any) -> tuple[Any, ...]:
 
 def convert(x0: PyTree, constraints: PyTree, args: PyTree) -> tuple[PyTree, PyTree, PyTree]:
     require_labels_agree(x0, constraints, args)
+    if not any(is_foreign(type(leaf)) for leaf in jax.tree.leaves((x0, constraints, args))):
+        return x0, constraints, args
     constraints = jax.tree.map(from_scipy, constraints, is_leaf=_is_scipy_dict)
 
     def plain(tree: PyTree, name: str) -> PyTree:

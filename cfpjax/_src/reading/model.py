@@ -1,6 +1,7 @@
 """A sparse conic model, and how one is put together."""
 
 import enum
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -21,12 +22,7 @@ class Cone(enum.IntEnum):
     """The lower triangle by rows, with the entries off the diagonal times `sqrt(2)`."""
 
 
-class Model(NamedTuple):
-    """`lower <= rows @ v <= upper`, and consecutive parts of `cones @ v + offset` in their cones.
-
-    The first entries of `v` are the unknowns.
-    """
-
+class _Parts(NamedTuple):
     rows: sp.csr_array
     lower: Floats
     upper: Floats
@@ -37,6 +33,13 @@ class Model(NamedTuple):
     kinds: Ints
     sizes: Ints
     exponents: Floats
+
+
+class Model(_Parts):
+    """`lower <= rows @ v <= upper`, and consecutive parts of `cones @ v + offset` in their cones.
+
+    The first entries of `v` are the unknowns. Its arrays never change.
+    """
 
     @classmethod
     def linear(cls, rows: Any, lower: Floats, upper: Floats, values: Ints) -> "Model":
@@ -77,6 +80,22 @@ class Model(NamedTuple):
         lower, upper, values = self.lower[rows], self.upper[rows], self.values[rows]
         return self._replace(rows=self.rows[rows], lower=lower, upper=upper, values=values)
 
+    @functools.cached_property
+    def row_sizes(self) -> Floats:
+        counts = np.diff(self.rows.indptr)
+        return np.sqrt(np.bincount(owners(counts), self.rows.data**2, len(counts)), dtype=float)
+
+    @functools.cached_property
+    def general(self) -> tuple[Flags, sp.csr_array]:
+        """The rows that are not the bounds of one variable."""
+        flags = np.diff(self.rows.indptr) != 1
+        return flags, self.rows[flags]
+
+    def pulls(self, rows: Floats, cones: Floats) -> tuple[Floats, Floats]:
+        """What these multipliers do to each variable: the rows' share, and the cones'."""
+        return _row_sum(rows, self.rows), -_row_sum(cones, self.cones)
+
+    @functools.cached_property
     def box(self) -> tuple[Floats, Floats, Ints, Ints]:
         """The tightest bounds that rows of one variable put on each, and those rows, or -1."""
         single = np.flatnonzero(np.diff(self.rows.indptr) == 1)
@@ -94,6 +113,12 @@ class Model(NamedTuple):
 
         (low, low_rows), (high, high_rows) = tightest(lows), tightest(-highs)
         return low, -high, low_rows, high_rows
+
+
+def _row_sum(weights: Floats, matrix: sp.csr_array) -> Floats:
+    """`weights @ matrix`. For a small model, SciPy's transpose would cost ten times as much."""
+    terms = np.repeat(weights, np.diff(matrix.indptr)) * matrix.data
+    return np.bincount(matrix.indices, terms, matrix.shape[1]).astype(float)
 
 
 class Builder:

@@ -60,7 +60,8 @@ def repaired(
     else:
         face = _shifted(model, soft, np.where(own > 0, slack[model.values[soft]], np.inf))
     # The face has no interior, which an active-set method does not mind.
-    engines = [Engine.HIGHS] * (model.width <= _MOST_FOR_ACTIVE_SETS) + [Engine.CLARABEL]
+    free = (face.box[0] < face.box[1]).sum() - (face.lower == face.upper)[face.general[0]].sum()
+    engines = [Engine.HIGHS] * int(free <= _MOST_FOR_ACTIVE_SETS) + [Engine.CLARABEL]
     outcomes = (search.run(each, task._replace(model=face)).point for each in engines)
     points = (each[: len(target)] for each in outcomes if each is not None)
     return Repaired(next(filter(as_good, points), least.x), best, least.engine)
