@@ -8,6 +8,8 @@ import scipy.optimize
 from jax.scipy.special import entr
 
 import cfpjax as cfp
+from cfpjax._src.conic import checks, search
+from cfpjax._src.conic.outcome import Outcome
 
 rng = np.random.default_rng(0)
 A, B, C, Q = (
@@ -112,3 +114,27 @@ def test_weights_over_six_decades_give_the_closed_form_and_its_derivative():
     np.testing.assert_allclose(
         *(jax.jvp(each, pair[:1], pair[1:]) for each in (nearest, exact)), atol=1e-6
     )
+
+
+def spectra(x):
+    """`x[0] * x[1] >= 1`, and an inequality that is far from active."""
+    matrix = jnp.array([[x[0], 1, 0], [1, x[1], 0], [0, 0, 1]])
+    return -jnp.linalg.eigvalsh(matrix)[0], jnp.linalg.eigvalsh(matrix)[-1] - 9
+
+
+def test_matrix_inequalities_at_their_bounds_have_the_same_value_and_multipliers(monkeypatch):
+    real = search.run
+    monkeypatch.setattr(
+        search, "run", lambda e, task: real(e, task) if task.at_bounds else Outcome()
+    )
+    found = cfp.minimize(lambda x: x[0] + 4 * x[1], spectra, np.zeros(2))
+    assert found.check().engine == cfp.Engine.CLARABEL and found.multipliers[1] == 0
+    np.testing.assert_allclose([found.value, found.multipliers[0]], [4, 5], rtol=1e-5)
+
+
+def test_a_point_that_is_not_shown_optimal_is_still_the_best_that_was_seen(monkeypatch):
+    monkeypatch.setattr(checks, "doubt", lambda *_: np.inf)
+    found = cfp.minimize(lambda x: C @ x, cfp.Linear(A, -B, B), np.zeros(4), max_steps=1)
+    theirs = scipy.optimize.linprog(C, np.vstack([A, -A]), np.tile(B, 2), bounds=(None, None))
+    assert not found.success and found.violation <= 1e-6
+    assert found.value == pytest.approx(theirs.fun, abs=1e-5)

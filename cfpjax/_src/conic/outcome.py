@@ -20,6 +20,8 @@ class Task(NamedTuple):
     cost: Objective | None = None
     effort: int = 0
     """0 for the engine's usual settings. Higher ones are tried only after a miss."""
+    at_bounds: bool = False
+    """Whether to solve it in the form of `levels`."""
 
 
 class Outcome(NamedTuple):

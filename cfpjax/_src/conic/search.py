@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from cfpjax._src.conic import checks
 from cfpjax._src.conic.checks import Certificate
+from cfpjax._src.conic.levels import solve_at_bounds
 from cfpjax._src.conic.objective import Objective
 from cfpjax._src.conic.outcome import Outcome, Task
 from cfpjax._src.conic.polish import polished
@@ -35,6 +36,8 @@ def run(engine: Engine, task: Task) -> Outcome:
     """One solve. An engine that fails in any way has found nothing."""
     module = importlib.import_module(f"cfpjax._src.conic.{engine.name.lower()}")
     try:
+        if task.at_bounds:
+            return solve_at_bounds(module.solve, task)
         return module.solve(task)
     except (KeyboardInterrupt, SystemExit, TooLarge):
         raise
@@ -55,7 +58,7 @@ def search(
     """
     model, count, target = task.model, len(start), task.target
     low, high = (each[:count] for each in model.box[:2])
-    best, least, doubts = None, np.inf, 0
+    best, least, cheapest, doubts = None, np.inf, -np.inf, 0
     nearly: Found | None = None
     rough: Found | None = None
 
@@ -68,6 +71,8 @@ def search(
         yield first, task._replace(effort=1)
         if linear:  # A vertex can round to the outside, and a thin set has no middle.
             yield second, task
+        if task.cost is not None:
+            yield Engine.CLARABEL, task._replace(at_bounds=True)
         close = best is not None and least < 1e-3 * (1 + np.abs(best).max())
         depth = max(2 * least, 1e-8) if close else 1e-8
         for each in (depth, 10 * depth):
@@ -98,8 +103,9 @@ def search(
                     and (target is None or _is_nearest(attempt, each, tol))
                 ):
                     return Found(engine, x, each)
-                if miss < least:
-                    best, least = x, miss
+                value = 0.0 if task.cost is None else task.cost.at(each.point)  # type: ignore[arg-type]
+                if (max(miss, tol), value) < (max(least, tol), cheapest):
+                    best, least, cheapest = x, miss, value
         elif task.cost is not None and _is_descent(task, outcome.ray):
             found = search(task._replace(cost=None), start, tol, violation)
             return found._replace(ray=outcome.ray)

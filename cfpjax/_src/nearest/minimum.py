@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array, lax
 
 from cfpjax._src.batching import Batch
-from cfpjax._src.engine.job import Inputs, Job, Result, compiled
+from cfpjax._src.engine.job import Inputs, Job, Result, Rules, compiled
 from cfpjax._src.engine.program import Program
 from cfpjax._src.handover.method import Conic
-from cfpjax._src.linalg.basics import divide, epsilon, largest, noise, norm
+from cfpjax._src.linalg.basics import divide, epsilon, largest, noise, norm, select
 from cfpjax._src.linalg.operators import Dense
 from cfpjax._src.methods.auto import Auto
 from cfpjax._src.methods.base import Stage
@@ -51,6 +51,23 @@ class MinimumProgram(NearestProgram):
             problem=_set_aside(problem.coarse.problem)
         )
         return dataclasses.replace(_set_aside(problem), coarse=coarse), method, max_steps
+
+    def _search(
+        self, patience: Any, inputs: Inputs, previous: Result | None, rules: Rules, axis: str | None
+    ) -> Result:
+        """If it fails as the engine did, the lower of their feasible points is kept."""
+        result = super()._search(patience, inputs, previous, rules, axis)
+        if previous is None:
+            return result
+        problem, found, old = self.unpack(inputs)[0], result.solution, previous.solution
+        new, before = (
+            _objective(problem.with_objective(), self.template.unknowns.ravel(each.x))
+            for each in (found, old)
+        )
+        keep = ~found.success & (old.violation <= problem.tol)
+        keep &= (before < new) | (found.violation > problem.tol)
+        x, violation = select(keep, (old.x, old.violation), (found.x, found.violation))
+        return result._replace(solution=dataclasses.replace(found, x=x, violation=violation))
 
     def extra(
         self, inputs: Inputs, previous: Result | None, solution: Solution, answer: Any
