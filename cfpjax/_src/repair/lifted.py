@@ -195,18 +195,18 @@ def _in_two_solves(lifted: _Lifted, traced: bool, curved: bool) -> Solution:
     total = jnp.where(trades, (cost.weights * jnp.abs(shifts)).sum(), jnp.inf)
     within = _Within(cost.weights, total, jnp.where(trades | (cost.weights == 0), jnp.inf, sizes))
     parts = *lifted.constraints, within, [restated(item, OnFirst) for item, _ in cost.ranked]
+    # Curved sets that only touch have no multipliers, and so no derivative of a nearest point.
+    wanted = least.success & ~(sizes.any() & (traced and curved))
     if traced or sizes.any() or not cost.weights.all():
         steps = lifted.options["max_steps"]
-        options: dict[str, Any] = lifted.options | {
-            "max_steps": _SECOND_STEPS if steps is None else steps
-        }
+        steps = jnp.where(wanted, _SECOND_STEPS if steps is None else steps, 0)
+        options: dict[str, Any] = lifted.options | {"max_steps": steps}
         near = minimize(
             _Distance(flattened(lifted.point)[1]), parts, least.x, lifted.args, **options
         )
     else:
         near = project(parts, start, lifted.args, **lifted.options)
-    # Curved sets that only touch have no multipliers, and so no derivative of a nearest point.
-    better = near.success & least.success & ~(sizes.any() & (traced and curved))
+    better = near.success & wanted
     x, violation = select(
         better, (freeze(near.x), near.violation), (freeze(least.x), least.violation)
     )
