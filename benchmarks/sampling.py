@@ -6,8 +6,8 @@ Our time is the whole warm call. hopsy's is that of sampling alone, at its best 
 """
 
 import gzip
+import resource
 import sys
-import time
 import xml.etree.ElementTree as ET
 
 import arviz
@@ -38,6 +38,14 @@ def polytopes():
         yield "a flow network", np.vstack([basis, -basis]), np.append(10 - inside, inside)
 
 
+def by_hopsy(problem, start, thinning):
+    """The seconds, and four chains of 1,000 draws."""
+    proposal = hopsy.UniformCoordinateHitAndRunProposal
+    chains = [hopsy.MarkovChain(problem, proposal, starting_point=start) for _ in range(4)]
+    generators = [hopsy.RandomNumberGenerator(seed) for seed in range(4)]
+    return once(lambda: hopsy.sample(chains, generators, 1000, thinning)[1])
+
+
 def beside_hopsy():
     header(
         "Polytope",
@@ -62,18 +70,8 @@ def beside_hopsy():
         rounding, problem = once(lambda A=A, b=b: hopsy.round(hopsy.Problem(A, b), simplify=False))
         start, rates = hopsy.compute_chebyshev_center(problem), []
         for thinning in (10 * size, 40 * size):
-            chains = [
-                hopsy.MarkovChain(
-                    problem, hopsy.UniformCoordinateHitAndRunProposal, starting_point=start
-                )
-                for _ in range(4)
-            ]
-            generators, began = (
-                [hopsy.RandomNumberGenerator(seed) for seed in range(4)],
-                time.perf_counter(),
-            )
-            draws = hopsy.sample(chains, generators, 1000, thinning)[1]
-            spent, theirs = time.perf_counter() - began, summary(draws)
+            spent, draws = by_hopsy(problem, start, thinning)
+            theirs = summary(draws)
             rates.append(theirs[0] / spent)
         apart = np.abs(mean - theirs[1]) / np.hypot(error, theirs[2])
         ours = worth / seconds
@@ -113,28 +111,25 @@ def metabolic(path):
     rounding, frame = once(
         lambda: rounded(on_hull(rows, np.append(zeros, low), np.append(zeros, high), low))
     )
-    seconds, found = once(
-        lambda: cfp.sample(
-            [cfp.Linear(S, 0, 0), cfp.Box(low, high)], 0 * low, key=jax.random.key(0)
-        )
-    )
-    header(
-        "Fluxes",
-        "Dimensions",
-        "Hull and rounding, s",
-        "Whole call, s",
-        "Effective size",
-        "Violation",
-    )
-    row(
-        len(low),
-        len(frame.basis),
-        f"{rounding:.0f}",
-        f"{seconds:.0f}",
-        f"{found.effective_size:.0f}",
-        f"{found.violation:.0e}",
-    )
+    constraints, before = [cfp.Linear(S, 0, 0), cfp.Box(low, high)], peak_mebibytes()
+    seconds, found = once(lambda: cfp.sample(constraints, 0 * low, key=jax.random.key(0)))
     print(found.message)
+    print(f"{len(frame.basis)} dimensions. The hull and its rounding take {rounding:.0f} s.")
+    print(f"{found.steps:,} steps, of which {found.x.nbytes / 2**20:.0f} MiB of draws are kept.")
+    print(f"The call raises the peak memory by {peak_mebibytes() - before:.0f} MiB.")
+
+    # hopsy gets our rounded polytope, and ten sweeps between draws.
+    size, varies = len(frame.basis), np.ptp(found.x, (0, 1)) > 1e-6
+    problem = hopsy.Problem(frame.columns.T, frame.room)
+    spent, draws = by_hopsy(problem, np.zeros(size), 10 * size)
+    header("Sampler", "s", "Effective size", "Draws a second")
+    for name, time, x in ("cfpjax", seconds, found.x), ("hopsy", spent, draws @ frame.basis):
+        worth = summary(np.asarray(x)[..., varies])[0]
+        row(name, f"{time:.0f}", f"{worth:.0f}", f"{worth / time:.2f}")
+
+
+def peak_mebibytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
 if __name__ == "__main__":

@@ -55,12 +55,12 @@ class Pipeline:
             return compiled(functools.partial(together, job, rules, batch))
 
         jobs = self._jobs(batch, hosted)
-        first, *later = map(stage, jobs)
-        if hosted and batch and not rules and OnThreads.suits(jobs[0], batch, self._members):
-            first = OnThreads(jobs[0], batch, self._members, first)
-        if hosted and not batch and not jobs[0].on_host:
-            first = _without_notes(functools.partial(jobs[0].alone, rules))
-        return [first, *later]
+        first, later = jobs[0], [*map(stage, jobs[1:])]
+        if hosted and batch and not rules and OnThreads.suits(first, batch, self._members):
+            return [OnThreads(first, batch, self._members, stage(first)), *later]
+        if hosted and not batch and not first.on_host:
+            return [_without_notes(functools.partial(first.alone, rules)), *later]
+        return [stage(first), *later]
 
     @functools.cached_property
     def _staged(self) -> list[Any]:
