@@ -26,13 +26,10 @@ class Outcome(NamedTuple):
 
 
 def ours(problem: Problem) -> Entry:
-    # A function of its own, so that no problem finds its program compiled by another.
-    def constraints(x: jax.Array, *args: jax.Array) -> jax.Array:
-        return problem.constraints(x, *args)
-
     def call() -> cfp.Solution:
-        return cfp.solve(constraints, problem.x0, problem.args)
+        return cfp.solve(problem.constraints, problem.x0, problem.args)
 
+    jax.clear_caches()  # So that no problem finds its program compiled by another.
     first, solution = once(call)
     return Entry(solution.x, int(solution.steps), first, call)
 

@@ -10,7 +10,7 @@ from cfpjax._src.linalg.products import without_tensor_products
 
 
 @pytest.mark.parametrize(
-    "formula", ["i,ijk->jk", "ijk,k->ij", "j,ijk->ik", "kj,ijk->i", "ijkl,kj->il", "ik,ijk->j"]
+    "formula", ["i,ijk->jk", "ijk,jk->i", "j,ijk->ik", "kj,ijk->i", "ijkl,kj->il", "ik,ijk->j"]
 )
 def test_a_tensor_product_keeps_its_value_and_becomes_one_of_matrices(formula):
     rng, operands = np.random.default_rng(0), formula.partition("-")[0].split(",")

@@ -193,7 +193,7 @@ def test_new_captured_arrays_and_unrelated_state_keep_the_compiled_program():
         tracker.step, tracker.target = step, np.full(2, 5.0 * step)
         x = np.asarray(cfp.solve(tracker.near, START).check().x)
         assert np.logaddexp(0, ((x - 5 * step) ** 2).sum()) <= 1 + 1e-6
-        programs.add(next(reversed(cache._programs.values())).program)
+        programs.add(max(cache._programs.values(), key=lambda entry: entry.last_use).program)
     assert len(programs) == 1
 
 
@@ -201,7 +201,7 @@ def test_new_numbers_in_new_closures_share_one_program():
     programs = set()
     for top in (1, 2.5, 0.25):
         np.testing.assert_allclose(cfp.project(lambda x, top=float(top): x - top, [9.0]).x, top)
-        programs.add(next(reversed(cache._programs.values())).program)
+        programs.add(max(cache._programs.values(), key=lambda entry: entry.last_use).program)
     assert len(programs) == 1
 
 

@@ -1,7 +1,9 @@
 """From a call's arguments to a cached program and the arrays to run it on."""
 
-import collections
+import dataclasses
 import functools
+import itertools
+import operator
 import threading
 import types
 from collections.abc import Callable, Hashable
@@ -27,7 +29,8 @@ _BY_EQUALITY = (str, types.MethodType, types.BuiltinMethodType)
 P = TypeVar("P", bound=Program)
 
 
-class _Entry(NamedTuple):
+@dataclasses.dataclass(slots=True)
+class _Entry:
     """A program, and what one call's functions captured. Calls with equal traces share programs."""
 
     program: Any
@@ -37,20 +40,23 @@ class _Entry(NamedTuple):
     """Keeps the leaves alive, so that their addresses are not reused."""
     family: Any
     """The key, with each function's code in place of the function."""
+    last_use: int = 0
 
 
 class _Leaves(NamedTuple):
     """What the types of a call's leaves say."""
 
     is_array: tuple[bool, ...]
+    keys: tuple[Callable[[Any], Hashable], ...]
+    """For each leaf, what it adds to the key of its program."""
     traced: bool
     foreign: bool
     has_numbers: bool
     on_host: bool
 
 
-_programs: collections.OrderedDict[Hashable, _Entry] = collections.OrderedDict()
-_lock = threading.Lock()
+_programs: dict[Hashable, _Entry] = {}
+_lock, _uses = threading.Lock(), itertools.count()
 
 
 def prepare(
@@ -77,28 +83,24 @@ def prepare(
     config: Any = jax.config
     if found.on_host and not config.jax_enable_x64:
         leaves = [np.asarray(leaf, float) if wraps(leaf) else leaf for leaf in leaves]
-    pairs = list(zip(leaves, found.is_array, strict=True))
-    inputs = [leaf for leaf, flag in pairs if flag]
-    parts = [jax.typeof(leaf) if flag else _identity(leaf) for leaf, flag in pairs]
+    inputs = [*itertools.compress(leaves, found.is_array)]
+    parts = [*map(operator.call, found.keys, leaves)]
     mesh = jax.sharding.get_abstract_mesh()
     setting = kind, options, config.jax_enable_x64, config.jax_default_matmul_precision, mesh
     key = (setting, treedef, *parts)
-    with _lock:
-        entry = _programs.pop(key, None)
-        if entry is not None:
-            _programs[key] = entry
+    entry = _programs.get(key)
     traced = found.traced or isinstance(limits, jax.core.Tracer)
     if entry is None or not entry.captures.unchanged():
         require_automatic(inputs)
         intake.require_labels_agree(x0, constraints, args)
-        specs = [
-            _spec(part) if flag else leaf for (leaf, flag), part in zip(pairs, parts, strict=True)
-        ]
+        triples = zip(leaves, parts, found.is_array, strict=True)
+        specs = [_spec(part) if flag else leaf for leaf, part, flag in triples]
         entry = _trace(setting, jax.tree.unflatten(treedef, specs))
         if is_traced(entry.captured):  # A tracer must not outlive its trace in the cache.
             traced = True
         else:
             _store(key, entry)
+    entry.last_use = next(_uses)
     inputs[entry.program.count : entry.program.count] = entry.captured
     inputs.append(limits)
     return entry.program, inputs, traced
@@ -107,9 +109,9 @@ def prepare(
 def _store(key: Hashable, entry: _Entry) -> None:
     """It replaces a stale entry or the oldest one, whose program goes unless it is shared."""
     with _lock:
-        gone, _programs[key] = _programs.get(key), entry
+        gone, _programs[key], entry.last_use = _programs.get(key), entry, next(_uses)
         if len(_programs) > _MOST_PROGRAMS:
-            gone = _programs.popitem(last=False)[1]
+            gone = _programs.pop(min(_programs, key=lambda key: _programs[key].last_use))
         if gone is not None and all(e.program is not gone.program for e in _programs.values()):
             gone.program.release()
 
@@ -146,6 +148,7 @@ def _flatten(tree: PyTree) -> tuple[list[Any], Any, _Leaves]:
 def _classify(kinds: tuple[type, ...]) -> _Leaves:
     return _Leaves(
         is_array=tuple(issubclass(kind, ARRAYS) for kind in kinds),
+        keys=tuple(map(_key_for, kinds)),
         traced=any(issubclass(kind, jax.core.Tracer) for kind in kinds),
         foreign=any(map(intake.is_foreign, kinds)),
         has_numbers=any(issubclass(kind, NUMBERS) for kind in kinds),
@@ -153,9 +156,11 @@ def _classify(kinds: tuple[type, ...]) -> _Leaves:
     )
 
 
-def _identity(leaf: Any) -> Hashable:
+def _key_for(kind: type) -> Callable[[Any], Hashable]:
     """Strings and bound methods are made afresh at each mention, so those go by equality."""
-    return leaf if isinstance(leaf, _BY_EQUALITY) else id(leaf)
+    if issubclass(kind, ARRAYS):
+        return operator.attrgetter("aval") if hasattr(kind, "aval") else jax.typeof
+    return (lambda leaf: leaf) if issubclass(kind, _BY_EQUALITY) else id
 
 
 def _spec(aval: Any) -> jax.ShapeDtypeStruct:

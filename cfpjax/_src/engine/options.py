@@ -29,6 +29,9 @@ class Options(NamedTuple):
     mesh: Mesh | None = None
 
 
+_PLAIN = Options()
+
+
 def limits(tol: Any, max_steps: Any) -> Array:
     """`[tol, max_steps]` as one array. A negative `tol` asks for the default."""
     if tol is not None and not (type(tol) is float and 0 <= tol < np.inf):
@@ -58,7 +61,7 @@ def _stored_limits(tol: float, max_steps: float, x64: bool, device: Any) -> Arra
 
 def recording(history: Any, max_steps: Any, progress: Any) -> Options:
     if history is False:
-        return Options(progress=bool(progress))
+        return Options(progress=True) if progress else _PLAIN
     if history not in (True, None, "iterates"):
         raise ValueError(f'`history` must be True, False or "iterates", but it is {history!r}.')
     if history and isinstance(max_steps, jax.core.Tracer):

@@ -33,7 +33,7 @@ class Size(NamedTuple):
     dense_work: float = 0
     """The multiplications that those add to a factorisation."""
     block_work: float = 0
-    """The same, for semidefinite cones and Fourier transforms."""
+    """The same, for semidefinite cones, Fourier transforms and the fill of sparse rows."""
     touched: float = 0
     """The numbers that one evaluation touches beyond `Shape.cost`, which counts a loop once."""
 
@@ -47,15 +47,21 @@ class Size(NamedTuple):
         return cls(dense_entries=entries, dense_work=entries * min(rows, columns))
 
     @classmethod
+    def of_sparse(cls, rows: float, columns: float, entries: float) -> "Size":
+        """Where most pairs of rows share a column, as the rays of a scan do, the factor is full."""
+        order = min(rows, columns)
+        filled = min(entries**2 / max(rows * columns * order, 1), 1)
+        return cls(entries=entries, block_work=filled**2 * order**3)
+
+    @classmethod
     def of_template(cls, template: Template) -> "Size":
         unknowns, parts = template.shape.unknowns, list[Size]()
         for index, (rows, cost) in enumerate(template.block_sizes):
             if (trace := template.traces.get(index)) is not None:
                 parts += _sizes(trace.jaxpr, {trace.jaxpr.invars[0]})
             else:
-                parts += [
-                    cls.of_matrix(rows, unknowns) if cost == rows * unknowns else cls(0, cost / 3)
-                ]
+                shape, dense = (rows, unknowns), cost == rows * unknowns
+                parts += [cls.of_matrix(*shape) if dense else cls.of_sparse(*shape, cost / 3)]
         return cls.total([cls(lines=unknowns + template.shape.rows), *parts])
 
     def memory(self, density: float) -> float:
@@ -114,7 +120,8 @@ def _sizes(jaxpr: Any, moving: set[Any]) -> Iterator[Size]:
             copies, entries = first / max(math.prod(shapes[0][-2:]), 1), order * (order + 1) / 2
             yield Size(copies * entries, block_work=copies * entries**2 * (entries / 3 + 500))
         elif name.startswith(("bcoo", "bcsr")):
-            yield Size(entries=first)
+            shape = getattr(params.get("lhs_spinfo"), "shape", (1, 1))
+            yield Size.of_sparse(shape[0], shape[-1], first)
         elif name in _WITH_CONES:
             yield Size(lines=2 * first)
 

@@ -56,7 +56,8 @@ def without_tensor_products(jaxpr: Any) -> Any:
         if batch or max(a.ndim, b.ndim) < 3 or not 0 < min(a.ndim, b.ndim) == len(pairs):
             return None
         axes, order = zip(*pairs, strict=True)
-        if axes[-1] - axes[0] >= len(axes) or not a.dtype == b.dtype == dtype:
+        plain = side == 0 and axes == (a.ndim - 1,)
+        if plain or axes[-1] - axes[0] >= len(axes) or not a.dtype == b.dtype == dtype:
             return None
         return lambda *both: _along(both[side], both[1 - side].transpose(order), axes[0])
 

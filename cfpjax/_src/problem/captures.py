@@ -103,7 +103,7 @@ class Captures:
     def unchanged(self) -> bool:
         if self.opaque or not all(map(_Watch.holds, self._watches)):
             return False
-        return all(
+        return not self._arrays or all(
             kind == (a.shape, a.dtype, a.strides) and old == _bytes(a)
             for a, kind, old in self._arrays
         )
