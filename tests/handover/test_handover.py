@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.sparse
 from optax import projections
 
 import cfpjax as cfp
@@ -205,3 +206,14 @@ def test_ctrl_c_ends_an_engine(entry, monkeypatch):
 def test_a_history_ends_at_the_engines_point():
     solution = cfp.solve(battery, np.zeros(T), (0.99 * BEST,), method=CONIC, history="iterates")
     np.testing.assert_array_equal(solution.check().history.iterates[solution.steps], solution.x)
+
+
+@pytest.mark.parametrize("entry", [cfp.solve, cfp.project])
+def test_the_loop_keeps_a_sparse_problem_whose_factor_would_be_full(entry):
+    rng, (rows, size) = np.random.default_rng(0), (3000, 4000)
+    places = np.repeat(np.arange(rows), 5), rng.integers(size, size=5 * rows)
+    A = scipy.sparse.csr_array((rng.normal(size=5 * rows), places), (rows, size))
+    level = A @ rng.normal(size=size)
+    found = entry(cfp.Linear(A, level - 1e-3, level + 1e-3), np.zeros(size))
+    assert found.check().engine == cfp.Engine.LOOP and found.steps > 100
+    assert np.abs(A @ found.x - level).max() <= 1e-3 + 1e-6

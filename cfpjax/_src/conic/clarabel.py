@@ -14,6 +14,7 @@ from cfpjax._src.reading.tape import TooLarge
 
 _HUGE = 1e19  # Clarabel takes larger bounds for infinite.
 _RAY = 1e3  # From this ratio of kappa to tau, an iterate is a ray and not a point.
+_LARGE_FACTOR, _MUCH_FILL = 500_000, 20  # From both on, a factor has a large dense part.
 _TIGHT = {"tol_feas": 1e-12, "tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12}
 # Used first, the later settings would break problems that the defaults solve.
 _EFFORTS: list[dict[str, Any]] = [
@@ -72,12 +73,16 @@ class _Setup:
         cost = np.zeros(model.width)
         if task.cost is not None:
             cost, square = task.cost.cost, sp.triu(task.cost.square, format="csc")
-        self.solver = clarabel.DefaultSolver(
-            square, cost, form.matrix, right, form.cones(), settings
-        )
-        size = self.solver.get_info().linsolver.nnzL * BYTES_PER_FACTOR_ENTRY
-        if size > task.memory_limit:
-            raise TooLarge(size)
+        problem = square, cost, form.matrix, right, form.cones()
+        self.solver = clarabel.DefaultSolver(*problem, settings)
+        factor = self.solver.get_info().linsolver
+        self.size = factor.nnzL * BYTES_PER_FACTOR_ENTRY
+        if self.size > task.memory_limit:
+            raise TooLarge(self.size)
+        self.fills = factor.nnzL > max(_LARGE_FACTOR, _MUCH_FILL * factor.nnzA)
+        if self.fills and settings.direct_solve_method == "qdldl":
+            settings.direct_solve_method = "auto"
+            self.solver = clarabel.DefaultSolver(*problem, settings)
 
     def take(self, form: _Form, right: np.ndarray, task: Task) -> bool:
         """Change to this task, if the set-up fits it."""
@@ -138,6 +143,9 @@ def solve(task: Task) -> Outcome:
     if setup is None or not setup.take(form, right, task):
         del setup
         setup = _Setup(form, right, task)
+    if setup.fills and task.optional:
+        _idle[:] = [setup]
+        raise TooLarge(setup.size)
     any_point = task.target is None and task.cost is None and task.effort == 0
     residuals = [np.inf]
 

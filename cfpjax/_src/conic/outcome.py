@@ -20,6 +20,8 @@ class Task(NamedTuple):
     cost: Objective | None = None
     effort: int = 0
     """0 for the engine's usual settings. Higher ones are tried only after a miss."""
+    optional: bool = False
+    """Whether to raise `TooLarge` if the factor is far fuller than its sizes suggested."""
     at_bounds: bool = False
     """Whether to solve it in the form of `levels`."""
 

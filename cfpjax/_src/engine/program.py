@@ -98,7 +98,7 @@ class Program:
                 "turns" if careful else "lanes",
                 method._footprint(shape),
             )
-            for index, (method, careful, _) in enumerate(stages)
+            for index, (method, careful, *_) in enumerate(stages)
         ]
         if isinstance(self.method, Conic):
             return self.plan.direct(jobs, hosted and batch is None)
@@ -159,7 +159,7 @@ class Program:
         problem, method, max_steps = self.unpack(inputs)
         stage = self.stages(method)[index]
         if patience is not None:
-            stage = stage._replace(patience=patience(inputs))
+            stage = stage._replace(patience=patience(inputs), on_credit=self.plan.is_a_guess)
         solution, _ = run_stage(
             stage, problem, self.begin(problem, previous), max_steps, rules, axis
         )

@@ -56,7 +56,8 @@ class Rule:
 
 def parts(stage: Stage, max_steps: Array) -> tuple[Method, list[Rule]]:
     """What a stage is made of."""
-    patience = [] if stage.patience is None else [Patience(stage.patience)]
+    waits = Credit if stage.on_credit else Patience
+    patience = [] if stage.patience is None else [waits(stage.patience)]
     if not stage.careful:
         return stage.method, [Finite(), Budget(max_steps), Stall(UNFINISHED), *patience]
     end = UNFINISHED if patience else Status.STALLED
@@ -125,6 +126,19 @@ class Patience(Rule):
         return (milestone, deadline), turn.verdict(
             (turn.steps >= deadline) & turn.move.counts, UNFINISHED
         )
+
+
+class Credit(Patience):
+    """Each halving of the merit earns this many steps more, and three such can be saved up.
+
+    It comes before an engine, whose price may be far too low: sizes do not show a factor's fill.
+    """
+
+    def judge(self, state: tuple[Array, Array], turn: Turn) -> tuple[Any, Array]:
+        saved = jnp.where(state[0] < jnp.inf, state[1] - turn.steps, 0)
+        earned = turn.steps + self.steps + jnp.clip(saved, 0, 2 * self.steps)
+        state = select(turn.merit <= state[0] / 2, (turn.merit, earned), state)
+        return state, turn.verdict((turn.steps >= state[1]) & turn.move.counts, UNFINISHED)
 
 
 class Findings(Rule):

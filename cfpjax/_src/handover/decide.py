@@ -30,6 +30,8 @@ class Request(NamedTuple):
     memory_limit: int
     rounded: Callable[[Floats], Floats]
     """To the user's dtypes and back."""
+    optional: bool = False
+    """Whether an engine may decline a model that is dearer than its price."""
 
     @property
     def nearest(self) -> bool:
@@ -80,7 +82,8 @@ def decide(readings: Readings, request: Request, oracle: Oracle | None) -> Answe
     def violation(x: Floats) -> float:
         return worst(values(request.rounded(x))[~unread])
 
-    task = Task(readings.model, request.memory_limit, start if request.nearest else None)
+    target = start if request.nearest else None
+    task = Task(readings.model, request.memory_limit, target, optional=request.optional)
     if oracle is not None and unread.any():
         return _with_cuts(
             readings, request, task, violation, Cuts(oracle, unread, len(start)), values

@@ -39,6 +39,13 @@ class Plan:
 
         return Handover(self._program, self._limit, self._insists)
 
+    @property
+    def is_a_guess(self) -> bool:
+        """Whether a full factor would take far longer than the price."""
+        shape = self._program.template.shape
+        full = self.size._replace(block_work=float(min(shape.rows, shape.unknowns)) ** 3)
+        return bool(full.time(1) > 10 * self.size.time(1))
+
     def fits(self, density: Any) -> Any:
         return self.size.memory(density) <= float(self._limit)
 
@@ -56,7 +63,8 @@ class Plan:
     def patience(self, inputs: Inputs, step: float, most: Any, rival: float) -> Any:
         """The steps of this cost that are worth trying first, if the engine beats its rival."""
         density = self.density(inputs)
-        steps = jnp.clip(_SHARE * self.size.time(density) / step, _LEAST_PATIENCE, most)
+        least = _LEAST_PATIENCE * (3 if self.is_a_guess else 1)
+        steps = jnp.clip(_SHARE * self.size.time(density) / step, least, most)
         return jnp.where(self.beats(rival, density), steps, most).astype(jnp.int32)
 
     def early(self, rival: float) -> list[Job]:

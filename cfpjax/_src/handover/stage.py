@@ -47,6 +47,8 @@ class Handover:
     def on_host(self, inputs: Inputs, previous: Result | None, last: bool) -> Result | None:
         """For concrete inputs. `last` says that no stage follows."""
         request, oracle = self._host_request(inputs, previous), self._oracle(inputs)
+        if not (last or self._insists):
+            request = request._replace(optional=self._program.plan.is_a_guess)
         tried = previous is not None and int(previous.solution.notes) & Note.TRIED
 
         goal, size = self._program.goal, self._unknowns.size

@@ -72,6 +72,8 @@ class Stage(NamedTuple):
     careful: bool
     patience: int | Array | None = None
     """Hand over after this many steps without a tenfold drop in the violation."""
+    on_credit: bool = False
+    """Whether steady progress will do instead."""
 
 
 class Method(Node):
