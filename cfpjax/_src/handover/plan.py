@@ -63,7 +63,8 @@ class Plan:
     def patience(self, inputs: Inputs, step: float, most: Any, rival: float) -> Any:
         """The steps of this cost that are worth trying first, if the engine beats its rival."""
         density = self.density(inputs)
-        least = _LEAST_PATIENCE * (3 if self.is_a_guess else 1)
+        # A nearest point goes to Clarabel, which can tell a full factor and decline.
+        least = _LEAST_PATIENCE * (3 if self.is_a_guess and self._program.goal == "any" else 1)
         steps = jnp.clip(_SHARE * self.size.time(density) / step, least, most)
         return jnp.where(self.beats(rival, density), steps, most).astype(jnp.int32)
 

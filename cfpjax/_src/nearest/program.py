@@ -192,7 +192,7 @@ class NearestProgram(Program):
         stage, budget = self.stages(method)[0], max_steps - max_steps // 10
         search: Any = stage.method
         if patience is not None:
-            stage = stage._replace(patience=patience(inputs), on_credit=self.plan.is_a_guess)
+            stage = stage._replace(patience=patience(inputs))
         begun = self.begin(problem, None)
         if previous is not None:
             begun = dataclasses.replace(begun, notes=previous.solution.notes)
