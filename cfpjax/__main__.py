@@ -72,8 +72,9 @@ def _main() -> None:
         f"\n10,000 starts in [-100, 100]^4: {int(batch.success.sum()):,} feasible in "
         f"{milliseconds:.1f} ms, with {batch.steps.mean():.1f} steps on average."
     )
-    print(f"\nA battery schedule over 720 hours\n\n{cfp.describe(_battery(-99), np.zeros(720))}")
-    print(f"\nTo earn 99: {cfp.solve(_battery(-99), np.zeros(720)).message}")
+    battery = _battery(-99.75)
+    print(f"\nA battery schedule over 720 hours\n\n{cfp.describe(battery, np.zeros(720))}")
+    print(f"\nTo earn 99.75: {cfp.solve(battery, np.zeros(720)).message}")
     clash = {"budget": lambda x: x.sum() - 1, "floors": cfp.Box(lower=[0.5, 0.75, 0])}
     print(f"\nThree floors and a budget\n\n{cfp.solve(clash, np.zeros(3)).message}")
 
