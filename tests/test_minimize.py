@@ -103,6 +103,22 @@ def test_a_concave_objective_is_named():
     assert found.status == cfp.Status.NONCONVEX and "the objective" in found.message
 
 
+def test_a_concave_objective_is_named_at_a_corner_that_is_only_locally_least():
+    found = cfp.minimize(lambda x: -jnp.cosh(x).sum(), cfp.Box(-1, 5), np.full(2, -1.0))
+    assert found.status == cfp.Status.NONCONVEX
+
+
+def test_an_objective_need_be_convex_only_on_the_set():
+    demand = np.random.default_rng(13).uniform(1, 100, 40) ** 2
+    parts = [cfp.Box(1), lambda q: q.sum() - 3e4]
+    found = cfp.minimize(lambda q: (demand / q).sum(), parts, np.ones(40)).check()
+    np.testing.assert_allclose(found.value, np.sqrt(demand).sum() ** 2 / 3e4, rtol=1e-6)
+    design = cfp.minimize(
+        lambda w: -jnp.linalg.slogdet(jnp.diag(w))[1], lambda w: w.sum() - 1, np.full(9, 0.01)
+    )
+    np.testing.assert_allclose(design.check().x, 1 / 9, atol=1e-4)
+
+
 def test_weights_over_six_decades_give_the_closed_form_and_its_derivative():
     def nearest(weights):
         return cfp.project(cfp.Linear(A[:2], 1, 1), C, weights=weights).x

@@ -161,14 +161,17 @@ def _slope(problem: Problem, x: Array) -> Array:
 
 
 def _is_concave(problem: Problem, x: Array) -> Array:
-    """Whether the objective lies above a chord through `x`, as at a maximum."""
-    moves = (
-        jnp.array([[-1], [0], [1]], x.dtype)
-        * noise(0, x.shape, x.dtype)
-        * jnp.maximum(largest(x), 1)
-    )
-    values = jax.vmap(functools.partial(_objective, problem))(x + moves)
-    return 2 * values[1] - values[0] - values[2] > epsilon(x) ** 0.5 * largest(values) + problem.tol
+    """Whether the objective lies above a long chord through `x`, as at a maximum.
+
+    One that bends upward at `x`, as `1 / x` does, may do what it likes outside the set.
+    """
+    eps, move = epsilon(x), noise(0, x.shape, x.dtype).at[-1].set(0) * jnp.maximum(largest(x), 1)
+    moves = jnp.stack([-move, move])
+    ends, middle = jax.vmap(problem.values)(x + moves), _objective(problem, x)
+    above = 2 * middle - ends[:, 0].sum() > eps**0.5 * largest(ends[:, 0]) + problem.tol
+    rates = jax.vmap(functools.partial(_slope, problem))(x + eps**0.5 * moves) * move[:-1]
+    straight = (rates[1] - rates[0]).sum() <= 16 * eps * jnp.abs(rates).sum()
+    return above & (straight | (ends[:, 1:] <= problem.tol).all())
 
 
 def _falls_for_ever(problem: Problem, x: Array, ray: Array) -> Array:
