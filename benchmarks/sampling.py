@@ -19,6 +19,7 @@ import scipy.sparse as sp
 
 import cfpjax as cfp
 from benchmarks.timing import header, once, row
+from cfpjax._src.reading.model import Model
 from cfpjax._src.sampling.frame import on_hull, rounded
 
 
@@ -108,9 +109,9 @@ def read_sbml(path):
 def metabolic(path):
     S, low, high = read_sbml(path)
     zeros, rows = np.zeros(S.shape[0]), sp.vstack([S, sp.eye_array(len(low))], "csr")
-    rounding, frame = once(
-        lambda: rounded(on_hull(rows, np.append(zeros, low), np.append(zeros, high), low))
-    )
+    bounds = np.append(zeros, low), np.append(zeros, high)
+    model = Model.linear(rows, *bounds, np.arange(rows.shape[0]))
+    rounding, frame = once(lambda: rounded(on_hull(model, low)))
     constraints, before = [cfp.Linear(S, 0, 0), cfp.Box(low, high)], peak_mebibytes()
     seconds, found = once(lambda: cfp.sample(constraints, 0 * low, key=jax.random.key(0)))
     print(found.message)

@@ -24,6 +24,35 @@ def test_a_simplex_whose_equalities_are_only_implied():
     np.testing.assert_array_equal(found.x, cfp.sample(parts, np.full(21, 3.0), key=KEY).x)
 
 
+def test_linear_values_beside_a_curved_one_still_give_the_hull():
+    def mixed(x):
+        total = x.sum()
+        return {"over": total - 1, "under": 1 - total, "long": -x, "ball": x @ x - 2}
+
+    found = cfp.sample(mixed, np.zeros(33), key=KEY, draws=300).check()
+    assert found.effective_size > 100 and found.steps < 3000
+    assert_follows(found.x[..., 7], stats.beta(1, 32))
+
+
+@pytest.mark.parametrize(
+    ("parts", "distribution"),
+    [
+        (cfp.Box([1e-9, 1e-12, 100], [5e-9, 3e-12, 1e5]), stats.uniform(1e-9, 4e-9)),
+        (cfp.Box([1, 5e6, 0], [1 + 1e-9, 5e6 + 0.01, 0]), stats.uniform(1, 1e-9)),
+        ([cfp.Box(0), cfp.Linear(np.ones(3), 1e-9, 1e-9)], stats.beta(1, 2, scale=1e-9)),
+    ],
+)
+def test_a_small_set_is_not_taken_for_a_flat_one(parts, distribution):
+    assert_follows(cfp.sample(parts, np.zeros(3), key=KEY).check().x[..., 0], distribution)
+
+
+def test_sets_that_only_touch_give_their_point():
+    parts = [cfp.Ball(np.array([1.0, 0]), 1), cfp.Box(upper=[0, np.inf])]
+    found = cfp.sample(parts, np.zeros(2), key=KEY, draws=10)
+    assert found.status == cfp.Status.STALLED and "no interior" in found.message
+    np.testing.assert_array_equal(found.x, [0, 0])
+
+
 def test_a_needle_from_a_start_outside():
     M = np.linalg.qr(np.random.default_rng(0).normal(size=(4, 4)))[0] / np.logspace(-2, 2, 4)
     found = cfp.sample(lambda x: ((x @ M) ** 2).sum() - 1, np.full(4, 300.0), key=KEY).check()

@@ -65,7 +65,6 @@ def sample(
     """
     from cfpjax._src.sampling.chains import Chains
     from cfpjax._src.sampling.frame import on_hull, rounded, ways_out
-    from cfpjax._src.sampling.mixing import effective_size
     from cfpjax._src.sampling.program import WalkProgram
 
     draws, chains = check_count("draws", draws, 1), check_count("chains", chains, 1)
@@ -91,8 +90,8 @@ def sample(
     program, inputs, _ = prepare(
         WalkProgram, freeze(x0), constraints, args, Auto(), limits(tol, 0), Options()
     )
-    flat, (matrix, lower, upper, curved) = flattened(first.x)[1], program.rows(inputs)
-    if (hull := on_hull(matrix, lower, upper, np.asarray(flat, float))) is None:
+    flat, (linear, curved) = flattened(first.x)[1], program.divided(inputs)
+    if (hull := on_hull(linear, np.asarray(flat, float))) is None:
         return ended(Status.STALLED)
     points, worth, strides = np.tile(hull.centre, (chains, draws, 1)), float(chains * draws), 0
     if len(hull.basis):
@@ -115,11 +114,12 @@ def sample(
             return ended(Status.UNBOUNDED)
         bar = Bar(draws, "draw") if progress else None
         ys = walkers.walk(draws, walkers.thinning(), bar and bar.advance)
-        points, strides = walkers.frame.centre + ys @ walkers.frame.basis, walkers.strides
-        spreads = np.linalg.norm(hull.basis, axis=0)
-        worth = effective_size(np.concatenate([ys, points[..., spreads > 1e-9]], -1))
         if bar:
             bar.close(first.status)
+        if not np.isfinite(ys).all():
+            return ended(Status.STALLED)
+        points, strides = walkers.frame.centre + ys @ walkers.frame.basis, walkers.strides
+        worth = walkers.worth(ys)
     x, violation, tol = program.judge(inputs, points.astype(flat.dtype))
     status = jnp.int32(Status.FEASIBLE if violation <= tol else Status.STALLED)
     return thawed(

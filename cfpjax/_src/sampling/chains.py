@@ -13,10 +13,12 @@ from cfpjax._src.reading.affine import Floats
 from cfpjax._src.sampling.frame import Frame
 from cfpjax._src.sampling.mixing import effective_size
 from cfpjax._src.sampling.program import WalkProgram
-from cfpjax._src.sampling.walk import SWEEPS
+from cfpjax._src.sampling.walk import SWEEPS, Curved
 
 _PILOT = 100
 _MOST_ROUNDS = 60
+_MOST_STRIDES = 8
+_NOISE = 10  # A short walk can misjudge a spread by this factor.
 _MOST_WORK = 2e7  # Numbers touched for one draw of one chain.
 
 
@@ -27,7 +29,7 @@ class Chains:
         self,
         program: WalkProgram,
         inputs: Inputs,
-        curved: tuple[int, ...],
+        curved: tuple[Curved, ...],
         frame: Frame,
         y: Floats,
         key: Array,
@@ -48,6 +50,12 @@ class Chains:
         self._y, self.strides = ys[:, -1], self.strides + draws * strides
         return ys
 
+    def worth(self, ys: Floats) -> float:
+        """The least effective size, of the frame's coordinates and of the unknowns that vary."""
+        moves = ys @ self.frame.basis
+        varies = np.ptp(moves, (0, 1)) > 1e-14 * np.abs(moves).max()
+        return min(effective_size(ys), effective_size(moves[..., varies]))
+
     def round(self, has_no_end: Callable[[Floats], bool]) -> bool:
         """Fit the frame to the covariance of short walks. Returns False if the set has no end."""
         origin, size = self.frame.centre, len(self.frame.basis)
@@ -55,18 +63,22 @@ class Chains:
             1e3 * max(np.abs(origin).max(), 1),
             math.ceil(10 * size / (_PILOT * len(self._y))),
         )
+        last, strides = np.inf, 1
         for _ in range(_MOST_ROUNDS):
-            ys = np.concatenate([self.walk(_PILOT, 1) for _ in range(runs)]).reshape(-1, size)
+            ys = np.concatenate([self.walk(_PILOT, strides) for _ in range(runs)]).reshape(-1, size)
             mean, (variances, axes) = ys.mean(0), np.linalg.eigh(np.atleast_2d(np.cov(ys.T)))
             if not variances[-1] > 0:
                 break
             spreads = np.sqrt(np.maximum(variances, 1e-8 * variances[-1]))
-            if spreads[0] > 0.5 and spreads[-1] < 2:
+            skew = max(spreads[-1], 1 / spreads[0])
+            if skew < 2:
                 break
-            self.frame, self._y = (
-                self.frame.moved(mean, (axes * spreads).T),
-                (self._y - mean) @ axes / spreads,
-            )
+            if last <= skew < _NOISE:  # The walks are too short to tell.
+                strides = min(2 * strides, _MOST_STRIDES)
+            # The axes turn no more than they must, since those of a box or a simplex mix best.
+            stretch = (axes * np.where(np.abs(np.log(spreads)) < 0.4, 1, spreads)) @ axes.T
+            self.frame, last = self.frame.moved(mean, stretch), skew
+            self._y = np.linalg.solve(stretch, (self._y - mean).T).T
             if (distance := np.abs(self.frame.centre - origin).max()) > far:
                 if has_no_end((self.frame.centre - origin) / distance):
                     return False
@@ -82,7 +94,7 @@ class Chains:
         strides, most = 1, max(int(_MOST_WORK / work), 1)
         while True:
             ys = self.walk(_PILOT, strides)
-            time = ys.shape[0] * _PILOT / effective_size(ys)
+            time = ys.shape[0] * _PILOT / self.worth(ys)
             if time < 8 or strides == most:
                 return min(math.ceil(strides * time / 2.5), most)
             strides = min(3 * strides, most)

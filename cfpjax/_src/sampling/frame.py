@@ -8,8 +8,9 @@ import scipy.sparse as sp
 from scipy.optimize import linprog
 
 from cfpjax._src.reading.affine import Flags, Floats
+from cfpjax._src.reading.model import Model
 
-_THIN = 1e-8  # A row that no point is farther from than this counts as an equality.
+_THIN = 1e-8  # A row that no point is farther from than this many units counts as an equality.
 _ROOM = 1e-4
 _TIGHT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
 _MOST_ROUNDS = 200
@@ -29,8 +30,26 @@ class Frame(NamedTuple):
         return Frame(centre, axes @ self.basis, axes @ self.columns, room)
 
 
-def on_hull(rows: sp.csr_array, lower: Floats, upper: Floats, inside: Floats) -> Frame | None:
-    """The frame of `lower <= rows @ x <= upper`, or None if the engine finds no point of it."""
+def on_hull(model: Model, inside: Floats) -> Frame | None:
+    """The frame of a linear model, or None if the engine finds no point of it."""
+    origin, units = _units(model)
+    rows, levels = model.rows @ sp.diags_array(units), model.rows @ origin
+    frame = _on_hull(rows, model.lower - levels, model.upper - levels, (inside - origin) / units)
+    return frame and frame._replace(centre=origin + units * frame.centre, basis=units * frame.basis)
+
+
+def _units(model: Model) -> tuple[Floats, Floats]:
+    """An origin and a unit of at most 1 for each unknown, so that a small set is not a flat one."""
+    (low, high, *_), entries = model.box, model.rows.tocoo()
+    bounds = np.nan_to_num(np.abs([model.lower, model.upper]), posinf=0).max(0)
+    sizes = np.zeros(model.width)
+    np.maximum.at(sizes, entries.col, bounds[entries.row] / np.abs(entries.data))
+    origin = np.clip(0, low, high)
+    widths = np.where(high - low > 1e-14 * np.abs(origin), high - low, 1)
+    return origin, np.minimum(np.where(sizes > 0, sizes, 1), widths).clip(max=1)
+
+
+def _on_hull(rows: sp.csr_array, lower: Floats, upper: Floats, inside: Floats) -> Frame | None:
     lengths = np.sqrt(rows.power(2).sum(1))
     kept = lengths > 0
     rows, lower, upper = (
@@ -138,4 +157,4 @@ def ways_out(frame: Frame) -> list[Floats]:
     """If the polyhedron has no end, it has none in one of these: along a line, or off its sides."""
     normals = frame.columns / np.linalg.norm(frame.columns, axis=0)
     lines = scipy.linalg.null_space(normals.T).T if normals.size else np.eye(len(normals))
-    return [each @ frame.basis for each in (*lines[:1], -normals.sum(1))]
+    return [np.linalg.lstsq(frame.basis, each)[0] for each in (*lines[:1], -normals.sum(1))]

@@ -14,39 +14,34 @@ from cfpjax._src.engine.job import Inputs, compiled
 from cfpjax._src.engine.program import Program
 from cfpjax._src.linalg.basics import dot
 from cfpjax._src.node import PyTree
-from cfpjax._src.reading.affine import Floats
+from cfpjax._src.reading.affine import Ints
+from cfpjax._src.reading.model import Model
 from cfpjax._src.sampling.frame import Frame
-from cfpjax._src.sampling.walk import SIDES, excess, walk
+from cfpjax._src.sampling.walk import SIDES, Curved, excess, walk
 
 
 class WalkProgram(Program):
-    def rows(self, inputs: Inputs) -> tuple[sp.csr_array, Floats, Floats, tuple[int, ...]]:
-        """All that reads as `lower <= rows @ x <= upper`, and the places of the other blocks."""
+    def divided(self, inputs: Inputs) -> tuple[Model, tuple[Curved, ...]]:
+        """All that reads as linear rows in the unknowns, and the values that those do not hold."""
         shape, curved = self.template.shape, []
         parts = [(sp.csr_array((0, shape.unknowns)), np.zeros(0), np.zeros(0))]
         for index, reading in enumerate(self.plan.handover.begin(inputs)[0].parts):
-            model = reading.model
-            if (
-                model
-                and model.is_linear
-                and model.width == shape.unknowns
-                and not reading.assumptions
-            ):
-                parts.append(model[:3])
-            elif shape.kinds[index] in ("box", "rows"):
-                matrix, *bounds = (
-                    np.asarray(each, float) for each in self._linearized(inputs, index)
-                )
-                parts.append((sp.csr_array(matrix), bounds[0], bounds[1]))
-            else:
-                curved.append(index)
-        matrices, lower, upper = zip(*parts, strict=True)
-        return (
-            sp.vstack(matrices, "csr"),
-            np.concatenate(lower),
-            np.concatenate(upper),
-            tuple(curved),
-        )
+            held = np.zeros(0, int)
+            if shape.kinds[index] in ("box", "rows") and (reading.assumptions or not reading.model):
+                matrix, *ends = (np.asarray(a, float) for a in self._linearized(inputs, index))
+                parts.append((sp.csr_array(matrix), ends[0], ends[1]))
+                continue
+            if reading.model and not reading.assumptions:
+                own, others = _written_out(reading.model, shape.unknowns)
+                parts.append(own[:3])
+                if not len(others):
+                    continue
+                held = np.setdiff1d(own.values, others)
+            curved.append(Curved(index, tuple(held.tolist())))
+        matrices, *bounds = zip(*parts, strict=True)
+        (lower, upper), rows = map(np.concatenate, bounds), sp.vstack(matrices, "csr")
+        rows.eliminate_zeros()
+        return Model.linear(rows, lower, upper, np.arange(len(lower))), tuple(curved)
 
     def typed(self, frame: Frame) -> Frame:
         """On the device, with idle sides added."""
@@ -57,12 +52,9 @@ class WalkProgram(Program):
         )
         return jax.device_put(jax.tree.map(lambda a: a.astype(self.template.shape.dtype), padded))
 
-    def values(self, curved: Sequence[int], y: Array, inputs: Inputs, frame: Any) -> Array:
+    def values(self, curved: Sequence[Curved], y: Array, inputs: Inputs, frame: Any) -> Array:
         """The constraints in the coordinates of a frame."""
-        problem = self.unpack(inputs)[0]
-        own = excess(
-            problem, [problem.blocks[k] for k in curved], frame.centre + dot(y, frame.basis)
-        )
+        own = excess(self.unpack(inputs)[0], curved, frame.centre + dot(y, frame.basis))
         return jnp.append(dot(y, frame.columns) - frame.room, own)
 
     @functools.cached_property
@@ -92,3 +84,29 @@ class WalkProgram(Program):
             return problem.blocks[index].linearize(jnp.zeros_like(problem.start))
 
         return compiled(linearized, static_argnums=1)
+
+
+def _written_out(model: Model, unknowns: int) -> tuple[Model, Ints]:
+    """The rows that are linear in the unknowns, and the values of the other rows.
+
+    A variable that an equation defines, such as a state or a long sum, is replaced by its terms.
+    """
+    rows, defines = model.rows, (model.values < 0) & (model.lower == model.upper)
+    terms, shift = sp.eye_array(model.width, unknowns, format="csr"), np.zeros(model.width)
+    left, spent = np.arange(unknowns, model.width), np.zeros(len(defines), bool)
+    while True:
+        rest = rows[:, left]
+        counts = np.diff(rest.indptr)
+        if not len(ready := np.flatnonzero(defines & (counts == 1))):
+            break
+        places, firsts = np.unique(rest.indices[rest.indptr[ready]], return_index=True)
+        ready = ready[firsts]
+        entries = 1 / rest.data[rest.indptr[ready]], (left[places], np.arange(len(ready)))
+        solved = sp.csr_array(entries, (model.width, len(ready)))
+        terms -= solved @ rows[ready] @ terms
+        shift += solved @ (model.upper[ready] - rows[ready] @ shift)
+        left, spent[ready] = np.delete(left, places), True
+    own = model.keeping((counts == 0) & ~spent)
+    lower, upper = (each - own.rows @ shift for each in (own.lower, own.upper))
+    others = np.append(model.values[counts > 0], np.full(len(model.kinds), -1))
+    return Model.linear(own.rows @ terms, lower, upper, own.values), others

@@ -2,10 +2,11 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from cfpjax._src import native
@@ -24,16 +25,27 @@ Stored = Callable[[Array], Array]
 Move = Callable[[Array, Array, Array, Array, Array], Array]
 
 
-def excess(problem: Problem, blocks: Sequence[Block], x: Array) -> Array:
-    """The values of some blocks. A projector moves a point inside its set by rounding."""
-    return problem.join(
-        [b.evaluate(x)[0] - isinstance(b, Projector) * problem.tol / 100 for b in blocks]
-    )
+class Curved(NamedTuple):
+    """A block that a frame's sides do not stand for."""
+
+    block: int
+    held: tuple[int, ...]
+    """Its values that the frame does hold. An equality among them would fail by rounding."""
+
+
+def excess(problem: Problem, curved: Sequence[Curved], x: Array) -> Array:
+    """Their values. A projector moves a point inside its set by rounding."""
+
+    def values(block: Block, held: tuple[int, ...]) -> Array:
+        own = block.evaluate(x)[0] - isinstance(block, Projector) * problem.tol / 100
+        return jnp.where(np.isin(np.arange(block.size), held), -1, own) if held else own
+
+    return problem.join([values(problem.blocks[index], held) for index, held in curved])
 
 
 def walk(
     problem_of: Callable[[Any], Problem],
-    curved: Sequence[int],
+    curved: Sequence[Curved],
     draws: int,
     inputs: Any,
     frame: Any,
@@ -45,8 +57,7 @@ def walk(
     """From `y`, one row for each chain, keep a point after every so many `strides`."""
 
     def curved_stride(inputs: Any, frame: Any, y: Array, chances: Array) -> Array:
-        problem = problem_of(inputs)
-        move = functools.partial(_curved_move, problem, [problem.blocks[k] for k in curved], frame)
+        move = functools.partial(_curved_move, problem_of(inputs), curved, frame)
         return jax.vmap(functools.partial(_stride, move, lambda a: a, frame.columns))(
             y, frame.room - dot(y, frame.columns), chances
         )
@@ -101,7 +112,7 @@ def _flat_stride(stored: Stored, columns: Array, y: Array, room: Array, chances:
 
 def _curved_move(
     problem: Problem,
-    blocks: Sequence[Block],
+    curved: Sequence[Curved],
     frame: Any,
     y: Array,
     axis: Array,
@@ -111,12 +122,13 @@ def _curved_move(
 ) -> Array:
     """Exact chords of balls. On other functions, Neal's shrinkage of a window around the point."""
     x, direction = frame.centre + dot(y, frame.basis), frame.basis[axis]
+    blocks = [problem.blocks[each.block] for each in curved]
     for ball in (each for each in blocks if isinstance(each, Sphere)):
         away, squared = x - ball.center, dot(direction, direction)
         middle = -dot(away, direction) / squared
         half = jnp.sqrt(jnp.maximum(middle**2 + (ball.radius**2 - dot(away, away)) / squared, 0))
         low, high = jnp.maximum(low, middle - half), jnp.minimum(high, middle + half)
-    others = [each for each in blocks if not isinstance(each, Sphere)]
+    others = [each for each in curved if not isinstance(problem.blocks[each.block], Sphere)]
     if not others:
         return low + chances[0] * (high - low)
     low, high = (
