@@ -8,7 +8,7 @@ import numpy as np
 from cfpjax._src.conic.outcome import Outcome, Task, interruptible
 
 _NOISE = 1e-13
-_SOON_DONE = 10_000  # With fewer entries, Ctrl-C can wait: polling would double the time of a step.
+_SOON_DONE = 10_000  # With fewer entries, Ctrl-C can wait, and polling would slow each step.
 _EFFORTS: list[dict[str, Any]] = [
     {},
     {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.sharding import AbstractMesh
 
 from cfpjax._src.batching import Batch
@@ -71,6 +71,12 @@ class Program:
         extra = len(self.template.captured) + sum(map(is_spec, jax.tree.leaves(self.method))) + 1
         batch = Batch((*self._axes, *[None] * extra), options.race, options.mesh)
         return Pipeline(self.jobs, None if members is None else batch, members, options.progress)
+
+    def result(self, inputs: Inputs, traced: bool) -> Result:
+        """The pipeline's, with no derivative. An entry point attaches its own."""
+        if traced:
+            return self.pipeline.transformable(lax.stop_gradient(inputs))
+        return self.pipeline(inputs)
 
     def release(self) -> None:
         """Drop the compiled code. JAX keeps a trace while its function lives, and ours hold us."""

@@ -56,8 +56,7 @@ class Rule:
 
 def parts(stage: Stage, max_steps: Array) -> tuple[Method, list[Rule]]:
     """What a stage is made of."""
-    waits = Credit if stage.on_credit else Patience
-    patience = [] if stage.patience is None else [waits(stage.patience)]
+    patience = [] if stage.patience is None else [Patience(stage.patience, stage.on_credit)]
     if not stage.careful:
         return stage.method, [Finite(), Budget(max_steps), Stall(UNFINISHED), *patience]
     end = UNFINISHED if patience else Status.STALLED
@@ -112,32 +111,24 @@ class Runaway(Rule):
 
 @dataclasses.dataclass
 class Patience(Rule):
-    """Hands over after this many steps without a tenfold drop in the merit."""
+    """Hands over after this many steps without a tenfold drop in the merit.
+
+    On credit, each halving earns as many more, and three such can be saved up. That is for when an
+    engine comes next whose price may be far too low: sizes do not show a factor's fill.
+    """
 
     steps: Array | int
+    on_credit: bool = False
 
     def start(self, problem: Problem, begun: Solution) -> tuple[Array, Array]:
         return jnp.full((), jnp.inf, begun.x.dtype), jnp.int32(2**30)
 
     def judge(self, state: tuple[Array, Array], turn: Turn) -> tuple[Any, Array]:
-        milestone, deadline = select(
-            turn.merit <= state[0] / 10, (turn.merit, turn.steps + self.steps), state
-        )
-        return (milestone, deadline), turn.verdict(
-            (turn.steps >= deadline) & turn.move.counts, UNFINISHED
-        )
-
-
-class Credit(Patience):
-    """Each halving of the merit earns this many steps more, and three such can be saved up.
-
-    It comes before an engine, whose price may be far too low: sizes do not show a factor's fill.
-    """
-
-    def judge(self, state: tuple[Array, Array], turn: Turn) -> tuple[Any, Array]:
-        saved = jnp.where(state[0] < jnp.inf, state[1] - turn.steps, 0)
-        earned = turn.steps + self.steps + jnp.clip(saved, 0, 2 * self.steps)
-        state = select(turn.merit <= state[0] / 2, (turn.merit, earned), state)
+        (milestone, deadline), drop, earned = state, 10, turn.steps + self.steps
+        if self.on_credit:
+            saved = jnp.where(milestone < jnp.inf, deadline - turn.steps, 0)
+            drop, earned = 2, earned + jnp.clip(saved, 0, 2 * self.steps)
+        state = select(turn.merit <= milestone / drop, (turn.merit, earned), state)
         return state, turn.verdict((turn.steps >= state[1]) & turn.move.counts, UNFINISHED)
 
 

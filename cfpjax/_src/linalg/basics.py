@@ -33,6 +33,13 @@ def largest(a: Array, axis: int | None = None) -> Array:
     return jnp.max(jnp.abs(a), axis=axis, initial=0)
 
 
+def typical(sizes: Array) -> Array:
+    """The geometric mean of those that are positive and finite, with no derivative."""
+    known = (sizes > 0) & (sizes < jnp.inf)
+    logs = jnp.log(jnp.where(known, lax.stop_gradient(sizes), 1))
+    return jnp.exp(divide(logs.sum(), known.sum(dtype=logs.dtype)))
+
+
 def divide(a: Array | float, b: Array) -> Array:
     """`a / b`, and zero where `b` is zero."""
     return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))

@@ -242,11 +242,6 @@ class NearestProgram(Program):
     def answer(self, inputs: Inputs, traced: bool) -> Solution:
         return self.finish(inputs, self.result(inputs, traced), traced)
 
-    def result(self, inputs: Inputs, traced: bool) -> Result:
-        if traced:
-            return self.pipeline.transformable(lax.stop_gradient(inputs))
-        return self.pipeline(inputs)
-
     @functools.cached_property
     def attach_derivative(self) -> Any:
         """`(inputs, result) -> x`: the same point, as a differentiable function of the inputs."""

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cfpjax._src.linalg.basics import divide, dot, noise, norm, plain_norm
+from cfpjax._src.linalg.basics import divide, dot, noise, norm, plain_norm, typical
 from cfpjax._src.linalg.operators import Operator
 from cfpjax._src.native import with_row_sums
 from cfpjax._src.problem.trace import Trace
@@ -64,13 +64,12 @@ def denoise(norms: Array, probes: int) -> Array:
 
     Without this, rows that the user had already scaled alike would be given unequal weights.
     """
-    known = (norms > 0) & jnp.isfinite(norms)
-    logs, count = jnp.log(jnp.where(known, norms, 1)), known.sum(dtype=norms.dtype)
-    level = divide(logs.sum(), count)
-    spread = divide(jnp.where(known, (logs - level) ** 2, 0).sum(), count)
+    known, level = (norms > 0) & jnp.isfinite(norms), typical(norms)
+    logs = jnp.log(jnp.where(known, norms / level, 1))
+    spread = divide(jnp.square(logs).sum(), known.sum(dtype=norms.dtype))
     # The log of an estimate has a variance of about 0.5 / (probes - 1). We allow a fifth more.
     signal = jnp.clip(1 - divide(0.6 / (probes - 1), spread), 0, 1)
-    return jnp.where(known, jnp.exp(level + signal * (logs - level)), norms)
+    return jnp.where(known, level * jnp.exp(signal * logs), norms)
 
 
 class AffineFunction(Operator):

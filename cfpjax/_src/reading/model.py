@@ -116,7 +116,7 @@ class Model(_Parts):
 
 
 def _row_sum(weights: Floats, matrix: sp.csr_array) -> Floats:
-    """`weights @ matrix`. For a small model, SciPy's transpose would cost ten times as much."""
+    """`weights @ matrix`. For a small model, SciPy's transpose would cost more than the sum."""
     terms = np.repeat(weights, np.diff(matrix.indptr)) * matrix.data
     return np.bincount(matrix.indices, terms, matrix.shape[1]).astype(float)
 

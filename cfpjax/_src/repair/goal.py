@@ -1,11 +1,10 @@
 """What makes one slack less than another."""
 
-from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from cfpjax._src.linalg.basics import divide, largest
+from cfpjax._src.linalg.basics import largest
 from cfpjax._src.methods.base import Method
 from cfpjax._src.node import PyTree, static
 
@@ -27,10 +26,3 @@ def cost(weighted: Array, norm: float) -> Array:
         return jnp.square(weighted).sum()
     size = jnp.abs(weighted).sum()
     return size if norm == 1 else largest(weighted) + TIE_BREAK * size / max(weighted.size, 1)
-
-
-def typical(slopes: Any) -> Array:
-    """The geometric mean of those that are positive and finite."""
-    known = (slopes > 0) & (slopes < jnp.inf)
-    logs = jnp.log(jnp.where(known, lax.stop_gradient(slopes), 1))
-    return jnp.exp(divide(logs.sum(), known.sum(dtype=logs.dtype)))

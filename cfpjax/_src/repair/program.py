@@ -13,7 +13,7 @@ from cfpjax._src.batching import Batch
 from cfpjax._src.conic.outcome import Task
 from cfpjax._src.engine.job import Inputs, Job, Result, Rules, compiled
 from cfpjax._src.engine.program import Program
-from cfpjax._src.linalg.basics import epsilon, select
+from cfpjax._src.linalg.basics import epsilon, select, typical
 from cfpjax._src.methods import polyhedral
 from cfpjax._src.methods.base import Stage
 from cfpjax._src.nearest.optimality import nan_slope_unless
@@ -53,7 +53,7 @@ class RepairProgram(Program):
 
         def measure(inputs: Inputs) -> tuple[PyTree, Array, Array, Array]:
             problem, weights = self.unpack(inputs)[0], self.weights(inputs)
-            slope = goal.typical(weights * problem.row_norms(problem.start)[: len(weights)])
+            slope = typical(weights * problem.row_norms(problem.start)[: len(weights)])
             return self.template.unknowns.unravel(problem.start), weights, problem.promised, slope
 
         return compiled(measure)
@@ -81,7 +81,7 @@ class RepairProgram(Program):
 
     def by_pivots(self, inputs: Inputs) -> Solution:
         """For a few linear rows and the norm 2."""
-        return self._attach(inputs, self.pipeline.transformable(lax.stop_gradient(inputs)))
+        return self._attach(inputs, self.result(inputs, traced=True))
 
     def jobs(self, batch: Batch | None, hosted: bool) -> Sequence[Job]:
         """Most members of a batch have no conflict, and pay only for a projection."""

@@ -11,14 +11,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.ops import segment_sum
 
-from cfpjax._src.linalg.basics import divide, dot, epsilon, largest, norm
+from cfpjax._src.linalg.basics import divide, dot, epsilon, largest, norm, typical
 from cfpjax._src.linalg.pivoting import project_origin_quickly
 from cfpjax._src.linalg.polyhedron import Polyhedron, Projected, project_origin
 from cfpjax._src.methods import polyhedral
 from cfpjax._src.problem.blocks import Rows
 from cfpjax._src.problem.problem import Shape
-from cfpjax._src.repair.goal import typical
 
 _MOST_ROWS = 512
 _MOST_ROUNDS = 100
@@ -56,7 +56,9 @@ def quickly(soft: Soft, start: Array, most_pivots: Array, tol: Array) -> Found:
     noise = 4 * epsilon(start) * largest(start)
     pivoted = project_origin_quickly(soft.rows, noise, most_pivots, soft.gives)
     found, scales, gains, move, _ = pivoted
-    pulls, gains = (_by_row(soft, found, each * scales) for each in (found.weights, gains))
+    pulls, gains = (
+        segment_sum(each * scales, found.rows, len(soft.gives)) for each in (found.weights, gains)
+    )
     solved = found.solved & _is_least(soft, start, found.point, pulls, gains, move, tol)
     return Found(found._replace(solved=solved), pulls)
 
@@ -74,7 +76,10 @@ def carefully(soft: Soft, start: Array, tol: Array) -> Found:
         low, high = ((bound - gives**2 * before) * scales for bound in (lower, upper))
         reach = largest(start) + jnp.nan_to_num(jnp.minimum(abs(low), abs(high)), posinf=0)
         found = project_origin(Polyhedron(lifted * scales[:, None], low, high, 4 * eps * reach))
-        point, pulls = found.point[: start.size], _by_row(soft, found, found.weights) * scales
+        point, pulls = (
+            found.point[: start.size],
+            segment_sum(found.weights, found.rows, len(scales)) * scales,
+        )
         changes = pulls - before, largest(point - last.point)
         least = _is_least(soft._replace(gives=gives), start, point, pulls, *changes, tol)
         ray = jnp.where(soft.gives[found.rows] > 0, 0, found.weights)
@@ -86,10 +91,6 @@ def carefully(soft: Soft, start: Array, tol: Array) -> Found:
     return lax.while_loop(
         lambda state: state[1] & (state[2] < _MOST_ROUNDS), one_round, (nothing, ~no, jnp.int32(0))
     )[0]
-
-
-def _by_row(soft: Soft, found: Projected, weights: Array) -> Array:
-    return jnp.zeros_like(soft.gives).at[found.rows].add(weights)
 
 
 def _is_least(
