@@ -48,6 +48,16 @@ def test_the_same_active_rows_need_no_pivot_and_rows_that_let_go_are_dropped():
     assert inside.projected.solved and not inside.projected.point.any()
 
 
+@pytest.mark.parametrize("size", [28, 70])
+def test_pivots_that_run_in_blocks_are_exact_from_no_active_row_to_many(size):
+    rng, found = np.random.default_rng(size), True
+    A, b, direction = rng.normal(size=(2 * size, size)), rng.random(2 * size), rng.normal(size=size)
+    for reach in (0, 0.05, 10, 0.1):
+        found = cfp.project(cfp.Linear(A, upper=b), reach * direction, warm_start=found).check()
+        np.testing.assert_allclose(found.x, by_least_distance(A, b, reach * direction), atol=1e-9)
+        assert found.warm.signs.any() == (reach * A @ direction > b).any()
+
+
 def test_cuts_are_reused_until_the_data_changes():
     def diamond(x, radius):
         return jnp.abs(x).sum() - radius

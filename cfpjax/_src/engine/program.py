@@ -111,7 +111,7 @@ class Program:
         if not isinstance(self.method, Auto):
             return jobs
         in_one_go = batch is not None and not batch.race and not self.options.history
-        quick = [self.polyhedral_job] if in_one_go and polyhedral.suits(shape) else []
+        quick = [self.polyhedral_job] if in_one_go and polyhedral.suits_any_point(shape) else []
         rival, most = price.working_set_time(shape, stages[-1].method), stages[0].patience
         early = self.plan.early(rival) if hosted else []
         if quick:

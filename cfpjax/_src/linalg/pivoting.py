@@ -5,7 +5,6 @@ condition number. So its caller checks the result, and has the other method to f
 """
 
 import functools
-import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,8 +14,20 @@ from jax import Array, lax
 from cfpjax._src import native
 from cfpjax._src.linalg.basics import epsilon, select
 from cfpjax._src.linalg.polyhedron import Projected
+from cfpjax._src.linalg.unrolled import (
+    ROW_MULTIPLE,
+    Stored,
+    add_outer,
+    at,
+    extent,
+    first,
+    fold,
+    lesser,
+    put,
+    weighted_sum,
+)
 
-MOST_UNKNOWNS = 64
+MOST_UNKNOWNS = 256
 
 
 class Basis(NamedTuple):
@@ -69,37 +80,12 @@ class _State(NamedTuple):
 
 
 def _slots(most: int) -> int:
-    return 4 * (most // 4 + 1)
-
-
-def _fold(join: Callable[[Array, Array], Array], vector: Array) -> Array:
-    """A reduction as a tree, whose branches need not wait for each other."""
-    if len(vector) == 1:
-        return vector[0]
-    half = len(vector) // 2
-    folded = _fold(join, join(vector[:half], vector[half : 2 * half]))
-    return join(folded, vector[-1]) if len(vector) % 2 else folded
-
-
-def _lesser(a: Array, b: Array) -> Array:
-    return lax.select(a < b, a, b)
-
-
-def _first(flags: Array) -> Array:
-    return _fold(lax.min, jnp.where(flags, lax.iota(jnp.uint32, len(flags)), len(flags) - 1))
-
-
-def _at(array: Array, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(array, index, keepdims=False)
-
-
-def _put(array: Array, entry: Array, index: Array, axis: int = 0) -> Array:
-    return lax.dynamic_update_index_in_dim(array, entry, index, axis)
+    return ROW_MULTIPLE * (most // ROW_MULTIPLE + 1)
 
 
 @native.in_turn
 def project_origin_quickly(
-    stored: Callable[[Array], Array],
+    stored: Stored,
     rows: tuple[Array, Array, Array],
     noise: Array,
     most_pivots: Array,
@@ -114,17 +100,10 @@ def project_origin_quickly(
     """
     matrix, lower, upper = rows
     (count, size), dtype, transposed = matrix.shape, matrix.dtype, matrix.T
-    most = min(count, size if gives is None else min(size + max(9, count // 3), MOST_UNKNOWNS - 1))
+    most = min(count, size if gives is None else size + min(max(9, count // 3), 64))
     slots, zero, eps = _slots(most), jnp.zeros((), dtype), epsilon(matrix)
-
-    def combine(weights: Array, rows: Array) -> Array:
-        """`weights @ rows`, written out: XLA vectorises that, and a reduction it does not."""
-        return total([weights[k] * rows[k] for k in range(len(rows))])
-
-    def total(terms: list[Array]) -> Array:
-        return stored(functools.reduce(operator.add, terms))
-
-    squares = total([each * each for each in transposed])
+    combine = functools.partial(weighted_sum, stored)
+    squares = combine(transposed, transposed)
     scales = stored(jnp.where(squares > 0, lax.rsqrt(squares), 1))
     lower, upper = stored(lower * scales), stored(upper * scales)
     if gives is not None:  # What each row adds to the diagonal of the Gram matrix.
@@ -132,45 +111,46 @@ def project_origin_quickly(
     slack = noise + 8 * eps * jnp.nan_to_num(jnp.minimum(jnp.abs(lower), jnp.abs(upper)), posinf=0)
 
     def violated(level: Array, slack: Array) -> tuple[Array, Array, Array]:
-        room = stored(_lesser(upper - level, level - lower) + slack)
-        least = _fold(_lesser, room)
-        row = _first(room == least)
-        side = jnp.where(_at(level, row) > _at(upper, row), zero + 1, -1)
+        room = stored(lesser(upper - level, level - lower) + slack)
+        least = fold(lesser, room)
+        row = first(room == least)
+        side = jnp.where(at(level, row) > at(upper, row), zero + 1, -1)
         return row, jnp.where(least < 0, side, 0), zero
 
     def pivot(s: _State) -> _State:
         row, sign, used = s.entering, s.sign, (s.signs != 0).astype(dtype)
-        normal = stored(sign * _at(scales, row) * _at(matrix, row))
-        gap = sign * (_at(s.level, row) - jnp.where(sign > 0, _at(upper, row), _at(lower, row)))
+        normal = stored(sign * at(scales, row) * at(matrix, row))
+        gap = sign * (at(s.level, row) - jnp.where(sign > 0, at(upper, row), at(lower, row)))
         # The normal takes a free slot at once, so that XLA can write it in place.
-        vacant = _first(s.signs == 0)
-        active, columns = _put(s.active, normal, vacant), _put(s.columns, normal, vacant, 1)
-        parts = used * combine(used * combine(normal, columns), s.inverse)
-        free = normal - combine(parts, active)
-        squared = _fold(lax.add, free * free)
+        vacant = first(s.signs == 0)
+        active, columns = put(s.active, normal, vacant), put(s.columns, normal, vacant, 1)
+        top = jnp.maximum(extent(s.signs != 0), vacant + 1)
+        parts = used * combine(used * combine(normal, columns), s.inverse, top)
+        free = normal - combine(parts, active, top)
+        squared = fold(lax.add, free * free)
         held = s.gives
         if gives is not None and held is not None:
-            held, own = _put(held, _at(gives, row), vacant), _at(gives, row)
-            squared, gap = squared + own + _fold(lax.add, held * parts**2), gap - own * s.pull
-        dependent = (squared <= eps**0.9) | (_fold(lax.add, used) >= most)
+            held, own = put(held, at(gives, row), vacant), at(gives, row)
+            squared, gap = squared + own + fold(lax.add, held * parts**2), gap - own * s.pull
+        dependent = (squared <= eps**0.9) | (fold(lax.add, used) >= most)
         may_leave = (jnp.abs(s.signs) == 1) & (parts > eps**0.75)
         rooms = stored(jnp.where(may_leave, s.multipliers / parts, jnp.inf))
-        room = _fold(_lesser, rooms)
-        first, reach = _first(rooms == room), jnp.where(dependent, jnp.inf, gap / squared)
+        room = fold(lesser, rooms)
+        leaving, reach = first(rooms == room), jnp.where(dependent, jnp.inf, gap / squared)
         empty, joins = dependent & (room == jnp.inf), ~dependent & (reach <= room)
         step = jnp.where(empty, 0, jnp.maximum(jnp.minimum(reach, room), 0))
 
-        slot, leaves = jnp.where(joins, vacant, first), ~joins & ~empty
+        slot, leaves = jnp.where(joins, vacant, leaving), ~joins & ~empty
         here = (jnp.arange(slots, dtype=jnp.uint32) == slot) & ~empty
-        vector = stored(jnp.where(joins, here - parts, used * _at(s.inverse, slot)))
-        factor = jnp.where(joins, 1 / squared, jnp.where(leaves, -1 / _at(vector, slot), 0))
+        vector = stored(jnp.where(joins, here - parts, used * at(s.inverse, slot)))
+        factor = jnp.where(joins, 1 / squared, jnp.where(leaves, -1 / at(vector, slot), 0))
         level = s.level - jnp.where(dependent, 0, step) * scales * combine(free, transposed)
-        changed = jnp.where(leaves, _at(s.rows, slot), row)
-        hidden = _put(s.slack, jnp.where(joins, jnp.inf, _at(slack, changed)), changed)
-        side = sign * jnp.where(_at(lower, row) == _at(upper, row), 2, 1)  # An equality stays.
+        changed = jnp.where(leaves, at(s.rows, slot), row)
+        hidden = put(s.slack, jnp.where(joins, jnp.inf, at(slack, changed)), changed)
+        side = sign * jnp.where(at(lower, row) == at(upper, row), 2, 1)  # An equality stays.
         entering, sign, pull = select(joins, violated(level, hidden), (row, sign, s.pull + step))
         return _State(
-            s.inverse + jnp.outer(stored(factor * vector), vector),
+            add_outer(s.inverse, stored(factor * vector), vector, top),
             active,
             columns,
             jnp.where(here, row, s.rows),
@@ -209,19 +189,31 @@ def project_origin_quickly(
         entering, sign, _ = violated(begun.level, begun.slack)
         begun = begun._replace(entering=entering, sign=sign)
     s = lax.while_loop(lambda s: (s.sign != 0) & ~s.empty & (s.pivots < most_pivots), pivot, begun)
+    last = jnp.where(s.empty, -s.sign * at(scales, s.entering) * at(matrix, s.entering), 0)
+    return _refined(combine, s, last, scales, lower, upper)
 
-    # Against the drift of the updates, refine the point on the active rows, or else the ray.
-    signs = jnp.sign(s.signs)
-    bounds = jnp.where(
-        (signs == 0) | s.empty, 0, jnp.where(signs > 0, upper[s.rows], -lower[s.rows])
+
+def _bounds(rows: Array, signs: Array, lower: Array, upper: Array) -> Array:
+    """The bound that each slot holds, turned outward."""
+    return jnp.where(signs == 0, 0, jnp.where(signs > 0, upper[rows], -lower[rows]))
+
+
+def _refined(
+    combine: Callable[..., Array], s: _State, last: Array, scales: Array, lower: Array, upper: Array
+) -> Pivoted:
+    """Against the drift of the updates, refine the point on the active rows, or else the ray."""
+    signs, top, eps = jnp.sign(s.signs), extent(s.signs != 0), epsilon(last)
+    bounds, zeros = (
+        jnp.where(s.empty, 0, _bounds(s.rows, signs, lower, upper)),
+        jnp.zeros_like(signs),
     )
 
     def refined(point: Array, weights: Array, before: Array) -> tuple[Array, Array]:
         def refine(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
             miss = combine(pair[0], s.columns) - bounds
             miss -= 0 if s.gives is None else s.gives * (pair[1] - before)
-            change = signs**2 * combine(signs**2 * miss, s.inverse)
-            return pair[0] - combine(change, s.active), pair[1] + change
+            change = signs**2 * combine(signs**2 * miss, s.inverse, top)
+            return pair[0] - combine(change, s.active, top), pair[1] + change
 
         return lax.fori_loop(0, 3 if s.gives is None else 2, refine, (point, weights))
 
@@ -229,17 +221,17 @@ def project_origin_quickly(
         """It starts from the last round's gains, so that the errors in those die out too."""
         point, weights, _, before = last
         gains = jnp.where(index > 1, weights - before, 0)
-        return *refined(point - combine(gains, s.active), weights + gains, weights), point, weights
+        guess = point - combine(gains, s.active, top), weights + gains
+        return *refined(*guess, weights), point, weights
 
-    last = jnp.where(s.empty, -s.sign * _at(scales, s.entering) * _at(matrix, s.entering), 0)
-    if gives is None:
+    if s.gives is None:
         (point, weights), before = refined(last, zeros, zeros), zeros
     else:
         rounds = 5 if eps < 1e-10 else 9
         point, weights, last, before = lax.fori_loop(0, rounds, one_round, (last, zeros) * 2)
     gains = jnp.append(signs * (weights - before), 0)
     wrong = jnp.where(jnp.abs(s.signs) == 1, jnp.minimum(weights, 0), 0)
-    solved = (s.sign == 0) & (_fold(_lesser, wrong) >= -(eps**0.6) * jnp.abs(weights).max())
+    solved = (s.sign == 0) & (fold(lesser, wrong) >= -(eps**0.6) * jnp.abs(weights).max())
     weights = jnp.append(signs * (weights - wrong), s.empty * s.sign)
     held = jnp.append(s.rows, s.entering).astype(jnp.int32)
     projected = Projected(point, held, weights, s.empty, solved)
@@ -262,10 +254,10 @@ def _resumed(
     """
     inverse, rows, signs = earlier
     active = (signs * scales[rows])[:, None] * matrix[rows]
-    bounds = jnp.where(signs == 0, 0, jnp.where(signs > 0, upper[rows], -lower[rows]))
+    bounds = _bounds(rows, signs, lower, upper)
     weights = -(signs**2) * combine(bounds, inverse)
     miss = combine(combine(weights, active), active.T) + bounds
-    fits = _fold(lax.add, jnp.abs(miss)) < epsilon(miss) ** 0.5 * _fold(lax.add, jnp.abs(bounds))
+    fits = fold(lax.add, jnp.abs(miss)) < epsilon(miss) ** 0.5 * fold(lax.add, jnp.abs(bounds))
     signs *= jnp.where(lower[rows] == upper[rows], 2, 1)
 
     def pushes(state: tuple[Array, ...]) -> Array:
@@ -273,21 +265,21 @@ def _resumed(
 
     def drop(state: tuple[Array, ...]) -> tuple[Array, ...]:
         inverse, signs, weights = state
-        slot = _first(pushes(state) == _fold(_lesser, pushes(state)))
-        vector = (signs != 0) * _at(inverse, slot)
-        share, signs = vector / _at(vector, slot), _put(signs, 0 * signs[0], slot)
-        weights = jnp.where(signs == 0, 0, weights - _at(weights, slot) * share)
+        slot = first(pushes(state) == fold(lesser, pushes(state)))
+        vector = (signs != 0) * at(inverse, slot)
+        share, signs = vector / at(vector, slot), put(signs, 0 * signs[0], slot)
+        weights = jnp.where(signs == 0, 0, weights - at(weights, slot) * share)
         return inverse - jnp.outer(share, vector), signs, weights
 
     inverse, signs, weights = lax.while_loop(
-        lambda state: _fold(_lesser, pushes(state)) < 0,
+        lambda state: fold(lesser, pushes(state)) < 0,
         drop,
         tuple(jnp.where(fits, each, 0) for each in (inverse, signs, weights)),
     )
 
     def hide(slot: Array, slack: Array) -> Array:
-        row = _at(rows, slot)
-        return _put(slack, jnp.where(_at(signs, slot) == 0, _at(slack, row), jnp.inf), row)
+        row = at(rows, slot)
+        return put(slack, jnp.where(at(signs, slot) == 0, at(slack, row), jnp.inf), row)
 
     return cold._replace(
         inverse=inverse,

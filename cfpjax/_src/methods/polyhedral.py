@@ -23,6 +23,11 @@ def suits(shape: Shape) -> bool:
     return shape.curved_rows == 0 < shape.rows <= 2048 and shape.unknowns <= MOST_UNKNOWNS
 
 
+def suits_any_point(shape: Shape) -> bool:
+    """With more unknowns, `Bundle` usually reaches some point before pivots reach the nearest."""
+    return suits(shape) and shape.unknowns <= 64
+
+
 def settle(
     problem: Problem,
     begun: Solution,

@@ -1,6 +1,5 @@
 """What makes one slack less than another."""
 
-
 import jax.numpy as jnp
 from jax import Array
 

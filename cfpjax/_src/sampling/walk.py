@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from cfpjax._src import native
 from cfpjax._src.linalg.basics import dot, noise
+from cfpjax._src.linalg.unrolled import Stored
 from cfpjax._src.problem.blocks import Block, Projector, Sphere
 from cfpjax._src.problem.problem import Problem
 
@@ -21,7 +22,6 @@ SIDES = 64
 _WINDOW = 12.0  # In a round frame, a chord is rarely longer than this.
 _MOST_SHRINKS = 60
 
-Stored = Callable[[Array], Array]
 Move = Callable[[Array, Array, Array, Array, Array], Array]
 
 
