@@ -119,6 +119,53 @@ def test_an_objective_need_be_convex_only_on_the_set():
     np.testing.assert_allclose(design.check().x, 1 / 9, atol=1e-4)
 
 
+WIDE = rng.normal(size=(300, 150)) / 12
+
+
+def misfit(x, data):
+    return jnp.cosh(WIDE @ x - data).sum()
+
+
+def test_many_unknowns_in_a_box_agree_with_lbfgsb_and_so_do_their_multipliers_and_derivative():
+    def theirs(data):
+        both = jax.jit(jax.value_and_grad(misfit))
+        bounds = [(-0.2, 0.5)] * 150
+        return scipy.optimize.minimize(
+            both, np.zeros(150), (data,), jac=True, bounds=bounds, tol=1e-15
+        )
+
+    def ours(data):
+        return cfp.minimize(misfit, cfp.Box(-0.2, 0.5), np.full(150, 3.0), (data,), tol=1e-10)
+
+    data, change = np.random.default_rng(1).normal(size=(2, 300))
+    found, wanted = ours(data).check(), theirs(data)
+    assert found.engine == cfp.Engine.LOOP and found.value - wanted.fun <= found.gap
+    np.testing.assert_allclose(found.x, wanted.x, atol=1e-5)
+    np.testing.assert_allclose(found.multipliers, np.abs(wanted.jac), atol=1e-5)
+    differences = (ours(data + 1e-4 * change).x - ours(data - 1e-4 * change).x) / 2e-4
+    slope = jax.jvp(lambda data: ours(data).x, (data,), (change,))[1]
+    np.testing.assert_allclose(slope, differences, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "ball", [cfp.Ball(0, 2), cfp.Projection(lambda x: 2 * x / jnp.maximum(jnp.linalg.norm(x), 2))]
+)
+def test_many_unknowns_in_a_ball_have_the_closed_form(ball):
+    found = cfp.minimize(lambda x: WIDE[0] @ x, ball, np.ones(150)).check()
+    length = np.linalg.norm(WIDE[0])
+    assert found.engine == cfp.Engine.LOOP
+    np.testing.assert_allclose(found.x, -2 * WIDE[0] / length, atol=1e-5)
+    np.testing.assert_allclose(found.multipliers, length, rtol=1e-4)
+
+
+def test_what_projected_gradients_cannot_finish_is_handed_on():
+    kinked = cfp.minimize(lambda x: (jnp.abs(x) / 10 + (x - WIDE[0]) ** 2).sum(), (), np.ones(150))
+    shrunk = np.sign(WIDE[0]) * np.maximum(np.abs(WIDE[0]) - 0.05, 0)
+    np.testing.assert_allclose(kinked.check().x, shrunk, atol=1e-3)
+    endless = cfp.minimize(lambda x: WIDE[0] @ x, cfp.Box(0), np.ones(150))
+    assert endless.status == cfp.Status.UNBOUNDED
+
+
 def test_weights_over_six_decades_give_the_closed_form_and_its_derivative():
     def nearest(weights):
         return cfp.project(cfp.Linear(A[:2], 1, 1), C, weights=weights).x

@@ -113,7 +113,7 @@ class Descent(NearestMethod):
             rows = lax.top_k(point.values.at[0].set(jnp.inf), min(capacity, point.values.size))[1]
             fresh, transient = cut_rows(point, rows), np.ones(len(rows), bool)
         cuts, transient = stack(kept, fresh), np.append(np.ones(capacity, bool), transient)
-        gap = memory.proof.gap(_value(point)) + jnp.maximum(point.violation, 0)
+        gap = memory.proof.gap(objective_at(point)) + jnp.maximum(point.violation, 0)
         memory = _learn(point, memory)
         about = cuts.shifted(memory.centre - x)
         step, bound, weights, projected = _propose(about, memory, point.margin)
@@ -164,7 +164,7 @@ class Descent(NearestMethod):
         self, point: Point, memory: _Memory, best: Best, first: Array
     ) -> tuple[Array, Array, Array]:
         """The merit is the objective, which counts once a point is feasible."""
-        value, tol = _value(point), point.problem.tol
+        value, tol = objective_at(point), point.problem.tol
         scale = jnp.clip(jnp.abs(value), jnp.minimum(memory.variation, 1), memory.variation)
         allowed = jnp.maximum(tol, epsilon(tol) ** 0.66) * scale + 16 * epsilon(tol) * jnp.abs(
             value
@@ -199,7 +199,7 @@ def _plain(x: Array) -> Array:
     )
 
 
-def _value(point: Point) -> Array:
+def objective_at(point: Point) -> Array:
     return point.raw[0] + point.x[-1]
 
 
@@ -209,7 +209,11 @@ def _times(a: Array, metric: Array) -> Array:
 
 def _learn(point: Point, memory: _Memory) -> _Memory:
     """Update the metric from the last step, and move the centre if that step paid."""
-    problem, values, eps = point.problem, point.values.at[0].set(_value(point)), epsilon(point.x)
+    problem, values, eps = (
+        point.problem,
+        point.values.at[0].set(objective_at(point)),
+        epsilon(point.x),
+    )
     first, length = memory.values[0] == jnp.inf, jnp.maximum(norm(point.x), 1)
     slope = norm(point.gradient(jnp.zeros_like(values).at[0].set(1))[:-1])
 

@@ -13,6 +13,7 @@ from jax import Array, lax
 from cfpjax._src.batching import Batch
 from cfpjax._src.engine.job import Inputs, Job, Result, Rules, compiled
 from cfpjax._src.engine.program import Program
+from cfpjax._src.handover import price
 from cfpjax._src.handover.method import Conic
 from cfpjax._src.linalg.basics import divide, epsilon, largest, noise, norm, select
 from cfpjax._src.linalg.operators import Dense
@@ -22,9 +23,13 @@ from cfpjax._src.nearest import optimality
 from cfpjax._src.nearest.descent import Descent, Proof
 from cfpjax._src.nearest.duals import Duals, duals_from_engine, has_vector
 from cfpjax._src.nearest.program import Extra, NearestProgram
+from cfpjax._src.nearest.spectral import LEAST_UNKNOWNS, Spectral
 from cfpjax._src.problem.blocks import Slabs
+from cfpjax._src.problem.lifted import OnFirst
 from cfpjax._src.problem.problem import Problem
-from cfpjax._src.solution import Note, Solution, Status
+from cfpjax._src.solution import UNFINISHED, Note, Solution, Status
+
+_LEAST_PATIENCE = 60
 
 
 class MinimumProgram(NearestProgram):
@@ -43,7 +48,30 @@ class MinimumProgram(NearestProgram):
         jobs = [search._replace(spread="groups"), *rest]
         if isinstance(self.method, Conic):
             return self.plan.direct(jobs, hosted and batch is None)
-        return [*(self.plan.early(np.inf) if hosted else []), *jobs]
+        engines = self.plan.early(np.inf) if hosted else []
+        run = functools.partial(self._by_gradients, bool(engines))
+        first = Job(run, "groups", Spectral()._footprint(self.template.shape))
+        return [first] * self._suits_gradients() + engines + jobs
+
+    def _suits_gradients(self) -> bool:
+        """Whether it has many unknowns, in at most one set that has a projection."""
+        others = self.template.sets(self.template.specs)[1:]
+        simple = all(isinstance(each, OnFirst) and each.is_simple for each in others)
+        return simple and len(others) <= 1 and self.template.shape.unknowns > LEAST_UNKNOWNS
+
+    def _by_gradients(
+        self, engine_follows: bool, inputs: Inputs, previous: None, rules: Rules, axis: str | None
+    ) -> Result:
+        """Whatever makes it fail, the next stage has its turn."""
+        shape, method = self.template.shape, Spectral()
+        if engine_follows:
+            step = price.step_time(shape, self.plan.size)
+            worth = self.plan.patience(inputs, step, method.patience, np.inf)
+            method = Spectral(jnp.maximum(worth, _LEAST_PATIENCE))
+        result = self.search_by(method._stages(shape)[0], inputs, None, rules, axis)
+        found = result.solution
+        found.status = jnp.where(found.success, found.status, jnp.int32(UNFINISHED))
+        return result
 
     def unpack(self, inputs: Inputs) -> tuple[Problem, Any, Array]:
         problem, method, max_steps = super().unpack(inputs)

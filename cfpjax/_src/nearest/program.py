@@ -188,11 +188,17 @@ class NearestProgram(Program):
     def _search(
         self, patience: Any, inputs: Inputs, previous: Result | None, rules: Rules, axis: str | None
     ) -> Result:
-        problem, method, max_steps = self.unpack(inputs)
-        stage, budget = self.stages(method)[0], max_steps - max_steps // 10
-        search: Any = stage.method
+        stage = self.stages(self.unpack(inputs)[1])[0]
         if patience is not None:
             stage = stage._replace(patience=patience(inputs))
+        return self.search_by(stage, inputs, previous, rules, axis)
+
+    def search_by(
+        self, stage: Stage, inputs: Inputs, previous: Result | None, rules: Rules, axis: str | None
+    ) -> Result:
+        problem, _, max_steps = self.unpack(inputs)
+        search: Any = stage.method
+        budget = max_steps - max_steps // 10
         begun = self.begin(problem, None)
         if previous is not None:
             begun = dataclasses.replace(begun, notes=previous.solution.notes)

@@ -45,6 +45,8 @@ class Block(ABC):
     """Whether it is convex only on the user's word."""
     nonconvex = False
     """Whether it is known not to be."""
+    within: Callable[[Array], Array] | None = None
+    """The projection of a simple set that was restated for more unknowns. It leaves those alone."""
 
     @abstractmethod
     def evaluate(self, x: Array) -> tuple[Array, Pullback]: ...

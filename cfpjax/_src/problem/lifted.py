@@ -13,7 +13,7 @@ from cfpjax._src.problem.composed import Composed
 from cfpjax._src.problem.function import Function
 from cfpjax._src.problem.layout import Layout, lists_to_arrays, split
 from cfpjax._src.problem.modules import freeze, thaw
-from cfpjax._src.problem.sets import Projection, Set, as_set, is_constraint, wants_args
+from cfpjax._src.problem.sets import Ball, Box, Projection, Set, as_set, is_constraint, wants_args
 
 
 def plain(x0: PyTree, constraints: PyTree, args: Any) -> tuple[PyTree, PyTree, tuple[Any, ...]]:
@@ -46,14 +46,23 @@ class OnFirst(Composed):
         return self.inner._levels(z[0], args)
 
     def _block(self, unknowns: Layout, function: Function, label: str) -> Block:
-        if not _is_exact(self):
-            return self._bounding(function, label)
         own, inner = unknowns.like, self
         while isinstance(inner, OnFirst):
             own, inner = own[0], inner.inner  # type: ignore[assignment]
-        return Projector(
-            jnp.zeros(unknowns.size, unknowns.dtype), function, Layout(own, unknowns.dtype)
-        )
+        layout = Layout(own, unknowns.dtype)
+        if isinstance(inner, Projection):
+            block: Block = Projector(jnp.zeros(unknowns.size, unknowns.dtype), function, layout)
+            block.within = block.project
+            return block
+        block = self._bounding(function, label)
+        if self.is_simple:
+            plain = inner._block(layout, None, label)
+            block.within = lambda z: z.at[: layout.size].set(plain.project(z[: layout.size]))
+        return block
+
+    @property
+    def is_simple(self) -> bool:
+        return isinstance(self.inner, Box | Ball | Projection)
 
 
 def _is_exact(item: Set) -> bool:

@@ -111,9 +111,11 @@ class Template:
         aim, share = 1e-6 if eps < 1e-10 else 1e-4, 1 if self._coarse is None else 0.5
         return xp.where(tol < 0, aim, share * tol), xp.where(tol < 0, max(aim, 2 * eps), tol)
 
+    def sets(self, inputs: Sequence[Array]) -> list[Set]:
+        return self._fill(self.data(inputs))[0]
+
     def problem(self, inputs: Sequence[Array], tol: Array) -> Problem:
-        start = self.unknowns.ravel(inputs[: len(self.unknowns.leaves)])
-        sets = self._fill(self.data(inputs))[0]
+        start, sets = self.unknowns.ravel(inputs[: len(self.unknowns.leaves)]), self.sets(inputs)
 
         def problem(functions: dict[int, Function], tol: Array) -> Problem:
             blocks = [
