@@ -118,6 +118,7 @@ def main(seed=0):
         "random, larger": random_rows(rng, 512, 30, 60),
         "control": condensed_control(rng, 1000, 1, 15),
         "control, larger": condensed_control(rng, 1000, 2, 25),
+        "control, largest": condensed_control(rng, 200, 4, 25),
     }
     header("Rows", "Members", "Size", "Solved", "Error", "ms", "DAQP, ms", "Speed-up")
     for name, data in batches.items():

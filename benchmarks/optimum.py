@@ -1,4 +1,4 @@
-"""`jit(vmap(minimize))` on functions that cannot be read, beside SLSQP in a loop.
+"""`minimize` on batches that cannot be read, beside SLSQP, and in a large box, beside L-BFGS-B.
 
 Usage: python -m benchmarks.optimum
 """
@@ -28,6 +28,25 @@ def problems(rng):
     yield "custom_vjp", 12, lambda x, c: quartic(x - c) + x @ x, lambda x: B @ x - 1
 
 
+def in_a_box(rng):
+    header("Logistic regression, x >= 0", "Steps", "Value apart", "ms", "L-BFGS-B, ms", "Speed-up")
+    for size in (200, 2000):
+        X = rng.normal(size=(4 * size, size)) / size**0.5
+        signed = X * np.sign(X @ rng.normal(size=size) + rng.logistic(size=len(X)))[:, None]
+
+        def loss(x, signed):
+            return jax.nn.softplus(-(signed @ x)).sum()
+
+        start, data = np.zeros(size), (jnp.asarray(signed),)
+        ours = partial(cfp.minimize, loss, cfp.Box(0), start, data)
+        options = {"jac": True, "bounds": scipy.optimize.Bounds(0, np.inf)}
+        both = jax.jit(jax.value_and_grad(loss))
+        theirs = partial(scipy.optimize.minimize, both, start, data, **options)
+        found, value, times = ours().check(), theirs().fun, fastest({0: ours, 1: theirs})
+        cells = ms(times[0]), ms(times[1]), f"{times[1] / times[0]:.1f}"
+        row(f"{len(X)} x {size}", found.steps, f"{found.value / value - 1:.0e}", *cells)
+
+
 def main():
     jax.config.update("jax_enable_x64", True)
     rng = np.random.default_rng(0)
@@ -50,6 +69,7 @@ def main():
         times, apart = fastest({0: ours, 1: theirs}), np.abs(found.value / values - 1).max()
         cells = f"{apart:.0e}", ms(times[0]), ms(times[1]), f"{times[1] / times[0]:.1f}"
         row(name, size, found.success.sum(), *cells)
+    in_a_box(rng)
 
 
 if __name__ == "__main__":
