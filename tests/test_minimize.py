@@ -119,6 +119,13 @@ def test_an_objective_need_be_convex_only_on_the_set():
     np.testing.assert_allclose(design.check().x, 1 / 9, atol=1e-4)
 
 
+def test_an_engines_point_on_a_curved_model_has_nearly_all_its_digits():
+    parts = [cfp.Box(0), cfp.Equal(lambda p: p.sum() - 1)]
+    found = cfp.minimize(lambda p: B @ p - entr(p).sum(), parts, np.ones(9)).check()
+    assert found.engine == cfp.Engine.CLARABEL
+    np.testing.assert_allclose(found.x, jax.nn.softmax(-B), atol=1e-11)
+
+
 WIDE = rng.normal(size=(300, 150)) / 12
 
 

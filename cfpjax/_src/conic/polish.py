@@ -1,4 +1,4 @@
-"""Newton's method on the active constraints of a nearest point.
+"""Newton's method on the active constraints of a nearest or a least point.
 
 An interior-point method with a gap of z is off by up to sqrt(z) in the point. Once it has shown
 which constraints are active, one sparse factorisation recovers the other half of the digits.
@@ -11,7 +11,8 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from cfpjax._src.conic.checks import cone_groups
-from cfpjax._src.conic.outcome import Outcome
+from cfpjax._src.conic.objective import Objective
+from cfpjax._src.conic.outcome import Outcome, Task
 from cfpjax._src.reading.affine import Flags, Floats, Ints
 from cfpjax._src.reading.model import Cone, Model
 
@@ -85,15 +86,21 @@ def _active_cones(model: Model, outcome: Outcome) -> tuple[Ints, list[_Surface],
     return np.concatenate([np.zeros(0, int), *tips]), surfaces, np.concatenate([[], *weights])
 
 
-def polished(model: Model, outcome: Outcome, target: Floats) -> Outcome | None:
+def polished(task: Task, outcome: Outcome, unknowns: int) -> Outcome | None:
     """The exact answer, if the active set was right or nearly so."""
-    if (model.kinds == Cone.SEMIDEFINITE).any():
+    model, cost = task.model, task.cost
+    if task.target is not None:
+        ones, centre = (
+            np.pad(a, (0, model.width - unknowns)) for a in (np.ones(unknowns), task.target)
+        )
+        cost = Objective(-centre, sp.diags_array(ones, format="csr"))
+    if cost is None or (model.kinds == Cone.SEMIDEFINITE).any():
         return None
     assert outcome.rows is not None
     active, upper = active_rows(model, outcome), outcome.rows > 0
     cones, sizes = _active_cones(model, outcome), model.row_sizes
     for _ in range(_ROUNDS):
-        found = _newton(model, outcome, target, active, upper, *cones)
+        found = _newton(model, outcome, cost, unknowns, active, upper, *cones)
         if found is None or found.point is None or found.rows is None:
             return None
         level, noise = model.rows @ found.point, 1e-11 * (1 + np.abs(found.point).max())
@@ -110,7 +117,8 @@ def polished(model: Model, outcome: Outcome, target: Floats) -> Outcome | None:
 def _newton(
     model: Model,
     outcome: Outcome,
-    target: Floats,
+    cost: Objective,
+    unknowns: int,
     active: Flags,
     upper: Flags,
     tips: Ints,
@@ -121,9 +129,6 @@ def _newton(
     assert outcome.point is not None and outcome.rows is not None and outcome.cones is not None
     flat, width = sp.vstack([model.rows[active], model.cones[tips]], "csr"), len(model.offset)
     goal = np.append(np.where(upper, model.upper, model.lower)[active], -model.offset[tips])
-    metric, centre = (
-        np.pad(each, (0, model.width - len(target))) for each in (1 + 0 * target, target)
-    )
     point, duals = outcome.point, np.r_[outcome.rows[active], -outcome.cones[tips], weights]
 
     def linearised() -> tuple[Floats, Floats, sp.csr_array, sp.csr_array]:
@@ -141,7 +146,7 @@ def _newton(
 
     entries, misses, jacobian, across = linearised()
     curvature, ends = (
-        sp.diags_array(metric + _DAMPING),
+        cost.square + _DAMPING * sp.eye_array(model.width),
         np.cumsum([len(each.places) for each in surfaces], dtype=int),
     )
     for each, own in zip(surfaces, np.split(weights, ends), strict=False):
@@ -157,10 +162,10 @@ def _newton(
     except RuntimeError:
         return None
     for _ in range(_STEPS):
-        step = solve(np.append(metric * (point - centre) + jacobian.T @ duals, misses))
+        step = solve(np.append(cost.square @ point + cost.cost + jacobian.T @ duals, misses))
         point, duals = point - step[: model.width], duals - step[model.width :]
         entries, misses, jacobian, across = linearised()
-        if np.abs(step[: len(target)]).max() <= 1e-12 * (1 + np.abs(point).max()):
+        if np.abs(step[:unknowns]).max() <= 1e-12 * (1 + np.abs(point).max()):
             break
     else:
         return None

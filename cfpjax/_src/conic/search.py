@@ -85,7 +85,7 @@ def search(
             break
         outcome = run(engine, attempt)
         if outcome.point is not None and np.isfinite(outcome.point).all():
-            for each in _candidates(attempt, outcome):
+            for each in _candidates(attempt, outcome, count):
                 x = each.point[:count]  # type: ignore[index]
                 x = np.where(low <= high, np.clip(x, low, high), x)
                 miss = violation(x)
@@ -143,10 +143,12 @@ def _is_descent(task: Task, ray: Floats | None) -> bool:
     return task.cost.cost @ ray < -blur and not leaves.any()
 
 
-def _candidates(task: Task, outcome: Outcome) -> list[Outcome]:
-    if task.target is None or checks.valid_multipliers(task.model, outcome) is None:
+def _candidates(task: Task, outcome: Outcome, unknowns: int) -> list[Outcome]:
+    """Without cones, a least point has its digits already."""
+    wanted = task.target is not None or not (task.cost is None or task.model.is_linear)
+    if not wanted or checks.valid_multipliers(task.model, outcome) is None:
         return [outcome]
-    return [each for each in (polished(task.model, outcome, task.target), outcome) if each]
+    return [each for each in (polished(task, outcome, unknowns), outcome) if each]
 
 
 def _has_dense_row(model: Model) -> bool:
