@@ -165,6 +165,14 @@ def test_many_unknowns_in_a_ball_have_the_closed_form(ball):
     np.testing.assert_allclose(found.multipliers, length, rtol=1e-4)
 
 
+@pytest.mark.parametrize("size", [3, 150])
+def test_a_first_gain_that_is_lost_in_rounding_is_no_sign_of_the_least(size):
+    with jax.enable_x64(False):
+        start = np.zeros(size, np.float32)
+        found = cfp.minimize(lambda x: ((x / 1e6 - 1) ** 2).mean(), (), start, method=LOOP)
+        np.testing.assert_allclose(found.check().x, 1e6, rtol=1e-2)
+
+
 def test_what_projected_gradients_cannot_finish_is_handed_on():
     kinked = cfp.minimize(lambda x: (jnp.abs(x) / 10 + (x - WIDE[0]) ** 2).sum(), (), np.ones(150))
     shrunk = np.sign(WIDE[0]) * np.maximum(np.abs(WIDE[0]) - 0.05, 0)

@@ -166,9 +166,10 @@ class Descent(NearestMethod):
         """The merit is the objective, which counts once a point is feasible."""
         value, tol = objective_at(point), point.problem.tol
         scale = jnp.clip(jnp.abs(value), jnp.minimum(memory.variation, 1), memory.variation)
-        allowed = jnp.maximum(tol, epsilon(tol) ** 0.66) * scale + 16 * epsilon(tol) * jnp.abs(
-            value
-        )
+        # While the steps are long, a gain that is lost in rounding may only be the first of many.
+        settled = norm(point.x - memory.centre) <= jnp.maximum(norm(point.x), 1) / 10
+        blur = jnp.where(settled, 16 * epsilon(tol) * jnp.abs(value), 0)
+        allowed = jnp.maximum(tol, epsilon(tol) ** 0.66) * scale + blur
         allowed *= jnp.clip(memory.waited / 4, 1, 10).astype(tol.dtype)  # Rounding may hold it up.
         feasible = point.violation <= tol
         solved = feasible & (memory.proof.gap(value) <= allowed)
