@@ -13,7 +13,7 @@ from cfpjax._src.reading.affine import Floats
 from cfpjax._src.sampling.frame import Frame
 from cfpjax._src.sampling.mixing import effective_size
 from cfpjax._src.sampling.program import WalkProgram
-from cfpjax._src.sampling.walk import SWEEPS, Curved
+from cfpjax._src.sampling.walk import SWEEPS, Remainder
 
 _PILOT = 100
 _MOST_ROUNDS = 60
@@ -29,7 +29,7 @@ class Chains:
         self,
         program: WalkProgram,
         inputs: Inputs,
-        curved: tuple[Curved, ...],
+        curved: tuple[Remainder, ...],
         frame: Frame,
         y: Floats,
         key: Array,

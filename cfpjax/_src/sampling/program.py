@@ -14,34 +14,33 @@ from cfpjax._src.engine.job import Inputs, compiled
 from cfpjax._src.engine.program import Program
 from cfpjax._src.linalg.basics import dot
 from cfpjax._src.node import PyTree
-from cfpjax._src.reading.affine import Ints
+from cfpjax._src.reading.affine import Floats, Ints
 from cfpjax._src.reading.model import Model
 from cfpjax._src.sampling.frame import Frame
-from cfpjax._src.sampling.walk import SIDES, Curved, excess, walk
+from cfpjax._src.sampling.walk import SIDES, Remainder, excess, walk
 
 
 class WalkProgram(Program):
-    def divided(self, inputs: Inputs) -> tuple[Model, tuple[Curved, ...]]:
+    def divided(self, inputs: Inputs) -> tuple[Model, tuple[Remainder, ...]]:
         """All that reads as linear rows in the unknowns, and the values that those do not hold."""
-        shape, curved = self.template.shape, []
-        parts = [(sp.csr_array((0, shape.unknowns)), np.zeros(0), np.zeros(0))]
+        shape, none = self.template.shape, np.zeros(0)
+        parts, curved = [_linear(np.zeros((0, shape.unknowns)), none, none)], []
         for index, reading in enumerate(self.plan.handover.begin(inputs)[0].parts):
-            held = np.zeros(0, int)
-            if shape.kinds[index] in ("box", "rows") and (reading.assumptions or not reading.model):
-                matrix, *ends = (np.asarray(a, float) for a in self._linearized(inputs, index))
-                parts.append((sp.csr_array(matrix), ends[0], ends[1]))
-                continue
             if reading.model and not reading.assumptions:
                 own, others = _written_out(reading.model, shape.unknowns)
-                parts.append(own[:3])
-                if not len(others):
-                    continue
-                held = np.setdiff1d(own.values, others)
-            curved.append(Curved(index, tuple(held.tolist())))
-        matrices, *bounds = zip(*parts, strict=True)
-        (lower, upper), rows = map(np.concatenate, bounds), sp.vstack(matrices, "csr")
-        rows.eliminate_zeros()
-        return Model.linear(rows, lower, upper, np.arange(len(lower))), tuple(curved)
+                parts.append(own)
+                if len(others):
+                    curved.append(
+                        Remainder(index, tuple(np.setdiff1d(own.values, others).tolist()))
+                    )
+            elif shape.kinds[index] in ("box", "rows"):
+                rows = self._linearized(inputs, index)
+                parts.append(_linear(*(np.asarray(each, float) for each in rows)))
+            else:
+                curved.append(Remainder(index, ()))
+        model = Model.join(parts, shape.unknowns)
+        model.rows.eliminate_zeros()
+        return model, tuple(curved)
 
     def typed(self, frame: Frame) -> Frame:
         """On the device, with idle sides added."""
@@ -52,7 +51,7 @@ class WalkProgram(Program):
         )
         return jax.device_put(jax.tree.map(lambda a: a.astype(self.template.shape.dtype), padded))
 
-    def values(self, curved: Sequence[Curved], y: Array, inputs: Inputs, frame: Any) -> Array:
+    def values(self, curved: Sequence[Remainder], y: Array, inputs: Inputs, frame: Any) -> Array:
         """The constraints in the coordinates of a frame."""
         own = excess(self.unpack(inputs)[0], curved, frame.centre + dot(y, frame.basis))
         return jnp.append(dot(y, frame.columns) - frame.room, own)
@@ -84,6 +83,10 @@ class WalkProgram(Program):
             return problem.blocks[index].linearize(jnp.zeros_like(problem.start))
 
         return compiled(linearized, static_argnums=1)
+
+
+def _linear(matrix: Floats, lower: Floats, upper: Floats) -> Model:
+    return Model.linear(matrix, lower, upper, np.arange(len(lower)))
 
 
 def _written_out(model: Model, unknowns: int) -> tuple[Model, Ints]:

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from cfpjax._src import native
 from cfpjax._src.linalg.basics import dot, noise
-from cfpjax._src.linalg.unrolled import Stored
+from cfpjax._src.linalg.unrolled import Stored, put
 from cfpjax._src.problem.blocks import Block, Projector, Sphere
 from cfpjax._src.problem.problem import Problem
 
@@ -25,7 +25,7 @@ _MOST_SHRINKS = 60
 Move = Callable[[Array, Array, Array, Array, Array], Array]
 
 
-class Curved(NamedTuple):
+class Remainder(NamedTuple):
     """A block that a frame's sides do not stand for."""
 
     block: int
@@ -33,7 +33,7 @@ class Curved(NamedTuple):
     """Its values that the frame does hold. An equality among them would fail by rounding."""
 
 
-def excess(problem: Problem, curved: Sequence[Curved], x: Array) -> Array:
+def excess(problem: Problem, curved: Sequence[Remainder], x: Array) -> Array:
     """Their values. A projector moves a point inside its set by rounding."""
 
     def values(block: Block, held: tuple[int, ...]) -> Array:
@@ -45,7 +45,7 @@ def excess(problem: Problem, curved: Sequence[Curved], x: Array) -> Array:
 
 def walk(
     problem_of: Callable[[Any], Problem],
-    curved: Sequence[Curved],
+    curved: Sequence[Remainder],
     draws: int,
     inputs: Any,
     frame: Any,
@@ -89,7 +89,7 @@ def _stride(
         rates = stored(columns[axis] / jnp.maximum(room, jnp.finfo(y.dtype).tiny ** 0.5))
         ahead, behind = (1 / _largest(stored, each) for each in (rates, -rates))
         length = stored(move(y, axis, -behind, ahead, chances[index]))
-        y = lax.dynamic_update_index_in_dim(y, y[axis] + length, axis, 0)
+        y = put(y, y[axis] + length, axis)
         return index + 1, y, room - length * columns[axis]
 
     return lax.while_loop(lambda state: state[0] < len(chances), step, (jnp.uint32(0), y, room))[1]
@@ -112,7 +112,7 @@ def _flat_stride(stored: Stored, columns: Array, y: Array, room: Array, chances:
 
 def _curved_move(
     problem: Problem,
-    curved: Sequence[Curved],
+    curved: Sequence[Remainder],
     frame: Any,
     y: Array,
     axis: Array,
@@ -128,7 +128,7 @@ def _curved_move(
         middle = -dot(away, direction) / squared
         half = jnp.sqrt(jnp.maximum(middle**2 + (ball.radius**2 - dot(away, away)) / squared, 0))
         low, high = jnp.maximum(low, middle - half), jnp.minimum(high, middle + half)
-    others = [each for each in curved if not isinstance(problem.blocks[each.block], Sphere)]
+    others = [each for each, b in zip(curved, blocks, strict=True) if not isinstance(b, Sphere)]
     if not others:
         return low + chances[0] * (high - low)
     low, high = (
