@@ -21,7 +21,7 @@ from cfpjax._src.methods.li_gao import LiGao
 from cfpjax._src.methods.relaxed import Relaxed
 from cfpjax._src.methods.working_set import WorkingSet
 from cfpjax._src.minimize import minimize
-from cfpjax._src.nearest.dykstra import Dykstra
+from cfpjax._src.optimum.dykstra import Dykstra
 from cfpjax._src.problem.composed import Preimage
 from cfpjax._src.problem.cones import projection_second_order_cone, projection_semidefinite_cone
 from cfpjax._src.problem.dose_volume import projection_dose_volume

@@ -76,7 +76,7 @@ MISTAKES = {
     "`mesh` must be": lambda: cfp.solve_batch(g, STARTS, mesh=jax.devices()),
     "`norm` must be 1, 2 or `inf`": lambda: cfp.loosen(g, X, norm=3),
     "`weights` must be finite and at least 0": lambda: cfp.loosen(g, X, weights=[1, -1, 1]),
-    "`weights` must be finite and above 0": lambda: cfp.project(g, X, weights=np.nan),
+    "`weights` must be finite and at": lambda: cfp.project(g, X, weights=np.nan),
     r"`weights` has shape \(2,\)": lambda: cfp.loosen(g, X, weights=[1, 1]),
     "objective .* must return one number": lambda: cfp.minimize(g, g, X),
     r"constraints\[1\] returned a boolean": lambda: cfp.minimize(jnp.sum, [g, jnp.isnan], X),

@@ -211,7 +211,7 @@ def test_matrix_inequalities_at_their_bounds_have_the_same_value_and_multipliers
 
 
 def test_a_point_that_is_not_shown_optimal_is_still_the_best_that_was_seen(monkeypatch):
-    monkeypatch.setattr(checks, "doubt", lambda *_: np.inf)
+    monkeypatch.setattr(checks, "residuals", lambda *_: None)
     found = cfp.minimize(lambda x: C @ x, cfp.Linear(A, -B, B), np.zeros(4), max_steps=1)
     theirs = scipy.optimize.linprog(C, np.vstack([A, -A]), np.tile(B, 2), bounds=(None, None))
     assert not found.success and found.violation <= 1e-6

@@ -15,6 +15,7 @@ _CURVATURES = {
     "convex": "proved convex",
     "unknown": "assumed convex",
     "concave": "concave",
+    "indefinite": "assumed convex",
 }
 
 

@@ -14,9 +14,10 @@ from cfpjax._src.engine.job import Inputs, Result, compiled
 from cfpjax._src.engine.options import Options, limits
 from cfpjax._src.linalg.basics import select
 from cfpjax._src.methods.rounding import round_inside
-from cfpjax._src.nearest.haugazeau import Haugazeau
-from cfpjax._src.nearest.resumed import WithCuts
 from cfpjax._src.node import PyTree, Scalar
+from cfpjax._src.optimum.haugazeau import Haugazeau
+from cfpjax._src.optimum.program import OptimumProgram
+from cfpjax._src.problem.objective import Nearest
 from cfpjax._src.solution import Status, exportable
 
 
@@ -79,16 +80,16 @@ def keep_feasible(
         return program.applied(inputs, result, params, updates, state.warm)
 
     def nearest(point: PyTree, warm: Any, steps: Any) -> tuple["_Keeping", Inputs, Result]:
-        method, bounds = Haugazeau(warm, polish=False), limits(tol, steps)
+        method, bounds = Haugazeau(warm), limits(tol, steps)
         program, inputs, traced = prepare(
-            _Keeping, point, constraints, args, method, bounds, Options()
+            _Keeping, point, constraints, args, method, bounds, Options(), Nearest()
         )
         return program, inputs, program.result(inputs, traced)
 
     return optax.GradientTransformation(init, update)
 
 
-class _Keeping(WithCuts):
+class _Keeping(OptimumProgram):
     names = "params", "constraints"
 
     @functools.cached_property

@@ -1,9 +1,10 @@
 """`loosen`: the least change to the constraints that gives them a point."""
 
+import functools
 from typing import Any
 
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from cfpjax._src.engine.cache import prepare
 from cfpjax._src.engine.entry import entry_point, thawed
@@ -11,14 +12,15 @@ from cfpjax._src.engine.options import Options, limits
 from cfpjax._src.handover.method import Conic
 from cfpjax._src.methods.auto import Auto
 from cfpjax._src.methods.base import Method
-from cfpjax._src.node import PyTree, Scalar, is_staging
+from cfpjax._src.node import PyTree, Scalar, is_staging, is_traced
 from cfpjax._src.problem import intake
 from cfpjax._src.problem.lifted import plain
 from cfpjax._src.problem.modules import freeze
+from cfpjax._src.problem.objective import Nearest
 from cfpjax._src.problem.weights import checked_weights
 from cfpjax._src.repair import soft_rows
 from cfpjax._src.repair.goal import Least
-from cfpjax._src.repair.lifted import by_shifts
+from cfpjax._src.repair.lifted import by_shifts, count_tiers, needs_tiers
 from cfpjax._src.repair.program import RepairProgram
 from cfpjax._src.solution import Solution
 
@@ -73,18 +75,25 @@ def loosen(
         raise TypeError(f"`loosen` takes `Auto()` or `Conic()`, not {type(method).__name__}.")
     if weights is not None:
         intake.require_weights_agree(weights, point, constraints, args)
-    weights = 1.0 if weights is None else checked_weights(weights, zero_allowed=True)
+    weights = 1.0 if weights is None else checked_weights(weights)
     least = Least(weights, float(norm), getattr(method, "memory_limit", None))
     point, given, args = plain(point, (constraints, keep), args)
     program, inputs, traced = prepare(
-        RepairProgram, freeze(point), given, args, least, limits(tol, max_steps), Options()
+        RepairProgram, freeze(point), given, args, least, limits(tol, max_steps), Options(), Nearest()
     )
-    traced, shape, found = traced or is_staging(inputs[-1]), program.template.shape, None
-    if traced and norm == 2 and soft_rows.suits(shape) and not isinstance(method, Conic):
-        found = program.by_pivots(inputs)
-    elif not (traced or shape.curved_rows or max_steps == 0):
-        found = program.by_engines(inputs)
-    if found is None:
-        options = {"method": method, "tol": tol, "max_steps": max_steps}
-        found = by_shifts(program, inputs, given, args, least, traced, options)
+    traced, shape = traced or is_staging(inputs[-1]), program.template.shape
+    options = {"method": method, "tol": tol, "max_steps": max_steps}
+    in_general = functools.partial(by_shifts, program, inputs, given, args, least, traced, options)
+    # Linear rows have faster ways, which resolve one tier of weights.
+    one_tier = count_tiers(weights, shape.dtype) == 1
+    if not traced:
+        quick = one_tier and not shape.curved_rows and max_steps != 0
+        found = (quick and program.by_engines(inputs)) or in_general()
+    elif norm != 2 or not soft_rows.suits(shape) or isinstance(method, Conic):
+        found = in_general()
+    elif is_traced(weights):
+        by_pivots = functools.partial(program.by_pivots, inputs)
+        found = lax.cond(needs_tiers(program.weights(inputs)), in_general, by_pivots)
+    else:
+        found = program.by_pivots(inputs) if one_tier else in_general()
     return thawed(found), found.slack

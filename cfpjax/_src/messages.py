@@ -118,6 +118,8 @@ def explain(solution: Solution) -> str:
                 f"{blamed or 'the start'}. Check the start and the data. Start "
                 f"inside the function's domain, or add the domain as another constraint.{untried}"
             )
+        case Status.NONCONVEX if notes & Note.OBJECTIVE:
+            return f"Not convex: the objective bends downward in some direction. Check its signs. {best}"
         case Status.NONCONVEX if notes & Note.CONCAVE:
             return (
                 f"Not convex: {blamed} reads as concave, so its sign is likely "

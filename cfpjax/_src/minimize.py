@@ -10,10 +10,10 @@ from cfpjax._src.engine.entry import entry_point, thawed
 from cfpjax._src.engine.options import Options, limits
 from cfpjax._src.methods.auto import Auto
 from cfpjax._src.methods.base import Method
-from cfpjax._src.nearest.minimum import MinimumProgram
 from cfpjax._src.node import PyTree, Scalar
-from cfpjax._src.problem.lifted import Epigraph, OnFirst, plain, restated
+from cfpjax._src.optimum.program import OptimumProgram, Resuming
 from cfpjax._src.problem.modules import freeze
+from cfpjax._src.problem.objective import Goal, Lowest
 from cfpjax._src.solution import Solution
 
 _AUTO = Auto()
@@ -26,6 +26,7 @@ def minimize(
     x0: PyTree,
     args: Any = (),
     *,
+    warm_start: Solution | bool | None = None,
     method: Method | None = None,
     tol: Scalar | None = None,
     max_steps: int | Array | None = None,
@@ -33,21 +34,23 @@ def minimize(
     """Find the feasible point with the least convex `objective`.
 
     It takes everything that `solve` takes. Success means that the point is feasible, and that
-    multipliers show it to be optimal. The result's `x` and `value` are differentiable, as the `x`
-    of `project` is.
+    multipliers show it to be optimal. The result's `x`, `value` and `duals` are differentiable, as
+    those of `project` are.
 
     Args:
         objective: A convex function of `x`, or of `x` and `args`, that returns one number.
         constraints: As for `solve`. They may be `()`.
         x0: The start.
         args: Data for the functions.
+        warm_start: In a sequence of similar calls, the last one's `Solution`, or True for the
+            first. The compiled method starts from its point and multipliers.
         method: `Auto()` or `Conic()`. Outside `jit`, both give a problem that can be read to an
             engine. Under `jit` only `Conic()` does.
-        tol: Bounds the violation, and the gap relative to the objective's size.
+        tol: Bounds the violation. A larger one also loosens the test of optimality, a little.
         max_steps: 10,000 by default.
 
     Returns:
-        A `Solution` that also has a `value`, a `gap` and `multipliers`.
+        A `Solution` that also has a `value`, a `gap` and `duals`.
 
     Example:
         >>> import cfpjax as cfp
@@ -57,10 +60,35 @@ def minimize(
     """
     if not callable(objective):
         raise TypeError(f"`objective` must be a function, but it is {objective!r}.")
-    x0, constraints, args = plain(x0, constraints, args)
-    lifted = Epigraph(objective)._named("objective"), restated(constraints, OnFirst)
-    method, bounds = _AUTO if method is None else method, limits(tol, max_steps)
-    program, inputs, traced = prepare(
-        MinimumProgram, (freeze(x0), 0.0), lifted, args, method, bounds, Options()
-    )
-    return thawed(program.answer(inputs, traced))
+    goal, bounds = Lowest(objective), limits(tol, max_steps)
+    return optimize(OptimumProgram, goal, constraints, x0, args, method, warm_start, bounds, Options())
+
+
+def optimize(
+    kind: type[OptimumProgram],
+    goal: Goal,
+    constraints: PyTree,
+    x0: PyTree,
+    args: Any,
+    method: Method | None,
+    warm_start: Any,
+    bounds: Array,
+    options: Options,
+) -> Solution:
+    """What `minimize` and `project` share: all but their goal."""
+    method, start = _AUTO if method is None else method, freeze(x0)
+    if warm_start is not None and warm_start is not False:
+        method = _resuming(method, warm_start)
+    program, inputs, traced = prepare(kind, start, constraints, args, method, bounds, options, goal)
+    solution = program.answer(inputs, traced)
+    return solution if start is x0 else thawed(solution)
+
+
+def _resuming(method: Method, earlier: Any) -> Resuming:
+    if earlier is not True and not isinstance(earlier, Solution):
+        raise TypeError(
+            f"`warm_start` must be an earlier `Solution` or True, not {type(earlier).__name__}."
+        )
+    if not isinstance(method, Auto):
+        raise TypeError(f"`warm_start` needs the default method, not {type(method).__name__}.")
+    return Resuming(method.memory_limit, None if earlier is True else earlier.warm)

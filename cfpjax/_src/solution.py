@@ -113,13 +113,17 @@ class Solution:
     gap: Any = None
     """From `minimize`, by how much `value` may miss the least one. Infinite without a bound."""
     multipliers: PyTree = None
-    """From `minimize`, how fast the least value falls as each constraint value is loosened."""
+    """`abs(duals)`: how fast the optimum falls as each constraint value is loosened."""
     slack: PyTree = None
     """From `loosen`, the slack that it also returns."""
     effective_size: Any = None
     """From `sample`, how many independent draws the worst coordinate's are worth."""
     warm: Any = None
-    """From `project` with a `warm_start`, what the next call starts from. Its format is private."""
+    """With a `warm_start`, what the next call starts from. Its format is private."""
+    # New fields go last, with a default: a program that an earlier release exported has fewer.
+    duals: PyTree = None
+    """From `minimize` and `project`, in the structure of the values. If a value's bounds rise by
+    `d`, the optimum falls by about `duals * d`. For `project` that is half the squared distance."""
 
     @property
     def engine(self) -> Array:
@@ -193,6 +197,7 @@ jax.export.register_pytree_node_serialization(
     serialized_name="cfpjax.Solution",
     serialize_auxdata=lambda _: b"",
     deserialize_auxdata=lambda _: (),
+    from_children=lambda _, children: Solution(*children),
 )
 
 _FINE = (Status.FEASIBLE, Status.STOPPED)

@@ -1,6 +1,7 @@
 """Ways to run one stage over a batch: as native loops, in step, or member by member."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -61,8 +62,12 @@ def _start(
 ) -> Result:
     count = len(mapped[0])
 
+    @jax.jit  # So that the platforms share one trace.
+    def all_of(shared: Inputs, mapped: Inputs) -> Result:
+        return jax.vmap(lambda own: member(shared, own, None, _AXIS), axis_name=_AXIS)(mapped)
+
     def in_step(size: int, shared: Inputs, mapped: Inputs) -> Result:
-        group = jax.vmap(lambda own: member(shared, own, None, _AXIS), axis_name=_AXIS)
+        group = functools.partial(all_of, shared)
         if size >= count:
             return group(mapped)
         groups = -(-count // size)

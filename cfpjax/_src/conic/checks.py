@@ -1,19 +1,21 @@
-"""Our own checks of an engine's claims, from the model and the multipliers alone."""
+"""What an engine's multipliers say of its model: their residuals, and the sum that a ray makes."""
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from cfpjax._src.conic.objective import Objective
-from cfpjax._src.conic.outcome import Outcome
-from cfpjax._src.reading.affine import Floats, Ints
+from cfpjax._src.conic.outcome import Outcome, Task
+from cfpjax._src.reading.affine import Flags, Floats, Ints, owners
 from cfpjax._src.reading.model import Cone, Model
+from cfpjax._src.verify.infeasible import farkas
 
 _EPS = float(np.finfo(float).eps)
 _CANCELS = 1e-12
-_FAR = _EPS**-0.4
+_NOISE = 1e-7
+"""An interior-point method leaves up to this share of the largest multiplier on the others."""
+_MOST_PRUNINGS = 20
 
 
 class Certificate(NamedTuple):
@@ -83,69 +85,75 @@ def _sides(model: Model, rows: Floats) -> Floats:
 
 
 def certify(model: Model, ray: Outcome, start: Floats, tol: float) -> Certificate | None:
-    """Check that the weighted constraints sum to `gap + 0 @ v <= 0`, with `gap` clear of `tol`."""
-    multipliers = valid_multipliers(model, ray)
-    if multipliers is None:
-        return None
-    rows, cones = multipliers
-    sizes = np.abs(rows) * model.row_sizes
-    rows = np.where((sizes > _EPS * sizes.max(initial=0)) | (sizes == 0), rows, 0)
+    """Sum the weighted constraints to `gap + residual @ v <= 0`, for the verifier's Farkas test.
 
-    def uncancelled() -> tuple[Floats, Floats, Floats]:
-        residual = np.add(*model.pulls(rows, cones))
-        mass = abs(model.rows).T @ np.abs(rows) + abs(model.cones).T @ np.abs(cones)
-        # Each variable must cancel on its own, or a thin wedge that opens far away would pass.
-        return residual, mass, np.abs(residual) > _CANCELS * (mass + mass.max(initial=0) / 10)
-
-    residual, mass, left = uncancelled()
-    if left.any():  # A variable's own bound can take what is left of it.
-        _, _, low_rows, high_rows = model.box
-        source = np.where(residual > 0, low_rows, high_rows)[left]
-        if (source < 0).any():
+    Each variable must cancel beside its own terms, for it may be huge where the unknowns are not,
+    as `exp(40)` is. So negligible multipliers on a variable that does not are dropped, until the
+    rest cancel or a multiplier that matters is hit.
+    """
+    for _ in range(_MOST_PRUNINGS):
+        if (multipliers := valid_multipliers(model, ray)) is None:
             return None
-        rows[source] -= residual[left] / model.rows.data[model.rows.indptr[source]]
-        residual, mass, left = uncancelled()
+        rows, cones = multipliers
+        sizes = np.abs(rows) * model.row_sizes
+        rows = np.where((sizes > _EPS * sizes.max(initial=0)) | (sizes == 0), rows, 0)
+        residual, mass, allowed = _summed(model, rows, cones)
+        if (left := np.abs(residual) > allowed).any():  # A variable's own bound can take the rest.
+            source = np.where(residual > 0, *model.box[2:])
+            left, source = left & (source >= 0), source[left & (source >= 0)]
+            rows[source] -= residual[left] / model.rows.data[model.rows.indptr[source]]
+            residual, mass, allowed = _summed(model, rows, cones)
+        left = np.abs(residual) > allowed
+        if not left.any() or (mass[left] > _NOISE * mass.max()).any():
+            break
+        ray = Outcome(None, rows * ~_touching(model.rows, left), cones * ~_touching(model.cones, left))
     terms = np.append(rows * _sides(model, rows), cones * model.offset)
-    gap = (
-        -terms.sum() - 16 * _EPS * np.abs(terms).sum() - tol * np.abs(rows[model.values >= 0]).sum()
-    )
-    reach = gap / max(np.linalg.norm(np.abs(residual) + _EPS * mass), 1e-300)
-    distance = np.linalg.norm(start)
-    if left.any() or not (gap > 0 and reach > _FAR * distance):
+    tolerated = tol * np.abs(rows[model.values >= 0]).sum()
+    gap, distance = -terms.sum() - 16 * _EPS * np.abs(terms).sum() - tolerated, np.linalg.norm(start)
+    holds, radius = farkas(gap, residual, mass, allowed, distance, distance)
+    return Certificate(rows, cones, float(radius)) if holds else None
+
+
+def _summed(model: Model, rows: Floats, cones: Floats) -> tuple[Floats, Floats, Floats]:
+    """The residual, the size of its terms, and how much of it the engine's rounding explains."""
+    mass = abs(model.rows).T @ np.abs(rows) + abs(model.cones).T @ np.abs(cones)
+    allowed = np.minimum(_CANCELS * (mass + mass.max(initial=0) / 10), 100 * _NOISE * mass)
+    return np.add(*model.pulls(rows, cones)), mass, allowed
+
+
+def _touching(matrix: Any, columns: Flags) -> Flags:
+    counts = np.diff(matrix.indptr)
+    return np.bincount(owners(counts), columns[matrix.indices], len(counts)) > 0
+
+
+class Residuals(NamedTuple):
+    """Those of a model's KKT conditions, in the units of its objective."""
+
+    stationarity: Floats
+    size: float
+    """The largest of its terms."""
+    values: float
+    """The complementarity of the rows that bound the user's values."""
+    definitions: float
+    """That of the other rows and of the cones."""
+
+
+def residuals(task: Task, outcome: Outcome) -> Residuals | None:
+    model, point = task.model, outcome.point
+    if (multipliers := valid_multipliers(model, outcome)) is None or point is None:
         return None
-    return Certificate(rows, cones, float(reach - distance))
+    (rows, cones), objective = multipliers, task.objective
+    terms = *model.pulls(rows, cones), objective.square @ point, objective.cost
+    gaps = np.abs(rows * (_sides(model, rows) - model.rows @ point))
+    inner = gaps[model.values < 0].sum() + abs(cones @ (model.cones @ point + model.offset))
+    found = np.sum(terms, axis=0), np.abs(terms).max(), gaps[model.values >= 0].sum(), inner
+    return Residuals(*(objective.scale * each for each in found))
 
 
-def doubt(model: Model, outcome: Outcome, objective: Objective, tol: float) -> float:
-    """By how much the multipliers allow a lower cost. Infinite unless they balance its slope."""
-    multipliers, point = valid_multipliers(model, outcome), outcome.point
-    if multipliers is None or point is None:
-        return np.inf
-    (rows, cones), bend = multipliers, objective.square @ point
-    pulls = *model.pulls(rows, cones), bend, objective.cost
-    residual = np.sum(pulls, axis=0)
-    slack = rows @ (_sides(model, rows) - model.rows @ point) + cones @ (
-        model.cones @ point + model.offset
-    )
-    if np.abs(residual).max() > tol * max(np.abs(pulls).max(), 1):
-        return np.inf
-    return float(objective.scale * (abs(slack) + abs(residual @ point)))
-
-
-def optimality_error(model: Model, outcome: Outcome, target: Floats) -> float:
-    """The larger of the stationarity residual and the duality gap over the distance."""
-    multipliers, point = valid_multipliers(model, outcome), outcome.point
-    if multipliers is None or point is None:
-        return np.inf
-    (rows, cones), away = (
-        multipliers,
-        np.pad(point[: len(target)] - target, (0, len(point) - len(target))),
-    )
-    residual = away + np.add(*model.pulls(rows, cones))
-    slack = rows @ (_sides(model, rows) - model.rows @ point) + cones @ (
-        model.cones @ point + model.offset
-    )
-    distance = np.linalg.norm(away)
-    # What the engine's other variables leave over counts for as much as it could move the cost.
-    gap = abs(slack) + abs(residual[len(target) :] @ point[len(target) :])
-    return max(np.abs(residual[: len(target)]).max(), gap / max(distance, gap**0.5, 1e-300))
+def is_accurate(task: Task, outcome: Outcome) -> bool:
+    """Whether an engine has converged, for when the verifier cannot be asked yet."""
+    if (found := residuals(task, outcome)) is None or outcome.point is None:
+        return False
+    size = np.abs(outcome.point).max() + (0 if task.target is None else np.abs(task.target).max())
+    stationary = np.abs(found.stationarity).max() <= 10 * _NOISE * found.size
+    return bool(stationary and found.values + found.definitions <= _NOISE * found.size * size)

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cfpjax._src.conic.memory import BYTES_PER_FACTOR_ENTRY, require_room
-from cfpjax._src.conic.outcome import Outcome, Task, interruptible
+from cfpjax._src.conic.outcome import Outcome, Task, engine_call, interruptible
 from cfpjax._src.reading.model import Cone, Model
 from cfpjax._src.reading.tape import TooLarge
 
@@ -67,14 +67,14 @@ class _Setup:
         self.form, self.right, self.key, model = form, right, _key(task), form.model
         settings = _settings(task)
         require_room(model, form.matrix, settings.chordal_decomposition_enable, task.memory_limit)
-        count = 0 if task.target is None else len(task.target)
-        square = sp.eye_array(count, format="csc")
-        square.resize(model.width, model.width)
-        cost = np.zeros(model.width)
+        square, cost = sp.csc_array((model.width, model.width)), np.zeros(model.width)
+        if task.cost is not None or task.target is not None:
+            square = sp.triu(task.objective.square, format="csc")
         if task.cost is not None:
-            cost, square = task.cost.cost, sp.triu(task.cost.square, format="csc")
+            cost, square = task.cost.cost / _size(task), square * (task.unit / _size(task))
         problem = square, cost, form.matrix, right, form.cones()
-        self.solver = clarabel.DefaultSolver(*problem, settings)
+        with engine_call():
+            self.solver = clarabel.DefaultSolver(*problem, settings)
         factor = self.solver.get_info().linsolver
         self.size = factor.nnzL * BYTES_PER_FACTOR_ENTRY
         if self.size > task.memory_limit:
@@ -82,7 +82,8 @@ class _Setup:
         self.fills = factor.nnzL > max(_LARGE_FACTOR, _MUCH_FILL * factor.nnzA)
         if self.fills and settings.direct_solve_method == "qdldl":
             settings.direct_solve_method = "auto"
-            self.solver = clarabel.DefaultSolver(*problem, settings)
+            with engine_call():
+                self.solver = clarabel.DefaultSolver(*problem, settings)
 
     def take(self, form: _Form, right: np.ndarray, task: Task) -> bool:
         """Change to this task, if the set-up fits it."""
@@ -106,7 +107,16 @@ def _key(task: Task) -> tuple[Any, ...]:
         task.memory_limit,
         task.cost is None,
         None if task.target is None else len(task.target),
+        None if task.weights is None else task.weights.tobytes(),
     )
+
+
+def _size(task: Task) -> float:
+    """The largest slope of the objective, where the variables are of about the task's unit."""
+    if task.cost is None or task.unit == 1:
+        return task.unit
+    cost, square = task.cost[:2]
+    return max(np.abs(cost).max(), task.unit * np.abs(square.data).max(initial=0)) or 1.0
 
 
 def _settings(task: Task) -> Any:
@@ -140,6 +150,7 @@ def solve(task: Task) -> Outcome:
     if task.target is not None:  # Counted from the target, the gap is relative to the distance.
         origin[: len(task.target)] = task.target
         right = right - form.matrix @ origin
+    right = right / task.unit
     if setup is None or not setup.take(form, right, task):
         del setup
         setup = _Setup(form, right, task)
@@ -158,12 +169,13 @@ def solve(task: Task) -> Outcome:
 
     with interruptible() as pressed:
         setup.solver.set_termination_callback(lambda info: pressed() or is_done(info))
-        found = setup.solver.solve()
+        with engine_call():
+            found = setup.solver.solve()
     _idle[:] = [setup]
-    duals, count = np.array(found.z), len(form.rows)
+    duals, count = _size(task) * np.array(found.z), len(form.rows)
     rows = np.bincount(form.rows, duals[:count] * form.signs, len(model.lower))
     empty = "PrimalInfeasible" in str(found.status) or setup.solver.get_info().ktratio > _RAY
-    point = origin + found.x
+    point = origin + task.unit * np.array(found.x)
     if empty or "DualInfeasible" in str(found.status):
         return Outcome(None, rows, duals[count:], point if task.cost is not None else None)
     return Outcome(point, rows, duals[count:])

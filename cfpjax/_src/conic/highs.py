@@ -5,7 +5,7 @@ from typing import Any
 import highspy
 import numpy as np
 
-from cfpjax._src.conic.outcome import Outcome, Task, interruptible
+from cfpjax._src.conic.outcome import Outcome, Task, engine_call, interruptible
 
 _NOISE = 1e-13
 _SOON_DONE = 10_000  # With fewer entries, Ctrl-C can wait, and polling would slow each step.
@@ -57,7 +57,8 @@ def solve(task: Task) -> Outcome:
         if rows.nnz > _SOON_DONE:
             highs.setCallback(lambda *event: setattr(event[3], "user_interrupt", pressed()), None)
             highs.startCallback(highspy.cb.HighsCallbackType.kCallbackSimplexInterrupt)
-        highs.run()
+        with engine_call():
+            highs.run()
         if highs.getModelStatus() == highspy.HighsModelStatus.kInfeasible:
             ray = -np.asarray(highs.getDualRay()[2])
             # Rounding errors would name rows that the conflict does not need.

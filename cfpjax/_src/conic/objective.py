@@ -21,20 +21,21 @@ class Objective(NamedTuple):
     def linear(cls, cost: Floats) -> "Objective":
         return cls(cost, sp.csr_array((len(cost), len(cost))))
 
-    def widened(self, width: int) -> "Objective":
-        square = self.square.copy()
-        square.resize(width, width)
-        return self._replace(cost=np.pad(self.cost, (0, width - len(self.cost))), square=square)
+    def shifted(self, first: int, count: int) -> "Objective":
+        """With `count` more variables, which come before those from `first` on."""
+        cost, entries = np.insert(self.cost, first, np.zeros(count)), self.square.tocoo()
+        places = tuple(each + count * (each >= first) for each in entries.coords)
+        return self._replace(cost=cost, square=sp.csr_array((entries.data, places), (len(cost),) * 2))
 
     def at(self, v: Floats) -> float:
         return float(self.scale * (self.square @ v / 2 + self.cost) @ v + self.constant)
 
 
-def extracted(model: Model, level: int) -> tuple[Objective, Model]:
-    """From the model of `f(x) <= v[level]`, the objective and the constraints that it needs."""
+def extracted(model: Model, unknowns: int) -> tuple[Objective, Model]:
+    """From the model of `f(x) <= 0`, the objective and the constraints that it needs."""
     own = model.values >= 0
     cost, constant = model.rows[own].toarray()[0], -float(model.upper[own][0])
-    cost[level], model = 0, model.keeping(~own)
+    model = model.keeping(~own)
     starts, cones = np.cumsum(model.sizes) - model.sizes, model.cones
     counts, owner = np.diff(cones.indptr), owners(model.sizes)
 
@@ -49,7 +50,7 @@ def extracted(model: Model, level: int) -> tuple[Objective, Model]:
     )
     uses = np.bincount(np.append(cones.indices, model.rows.indices), minlength=model.width)
     work, entries = (np.bincount(owner, counts**k, len(starts))[found] for k in (2.0, 1.0))
-    kept = (t > level) & (t == cones.indices[second]) & (a == cones.data[second]) & (uses[t] == 2)
+    kept = (t >= unknowns) & (t == cones.indices[second]) & (a == cones.data[second]) & (uses[t] == 2)
     kept &= (a * cost[t] > 0) & (high > low) & (work <= np.maximum(1000 * entries, 1e6))
     found, t, a, high, low = (each[kept] for each in (found, t, a, high, low))
 

@@ -6,8 +6,11 @@ import threading
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+import numpy as np
+import scipy.sparse as sp
+
 from cfpjax._src.conic.objective import Objective
-from cfpjax._src.reading.affine import Floats
+from cfpjax._src.reading.affine import Flags, Floats
 from cfpjax._src.reading.model import Model
 
 
@@ -24,6 +27,43 @@ class Task(NamedTuple):
     """Whether to raise `TooLarge` if the factor is far fuller than its sizes suggested."""
     at_bounds: bool = False
     """Whether to solve it in the form of `levels`."""
+    weights: Floats | None = None
+    """Those of the squared distance from `target`."""
+    unit: float = 1.0
+    """About how large the variables are. An engine's tolerances have a floor of 1."""
+
+    @property
+    def objective(self) -> Objective:
+        """The cost, or half the squared distance."""
+        if self.cost is not None:
+            return self.cost
+        assert self.target is not None
+        weights = np.ones(len(self.target)) if self.weights is None else self.weights
+        padding, scale = (0, self.model.width - len(weights)), weights.max() or 1.0
+        weights, target = np.pad(weights / scale, padding), np.pad(self.target, padding)
+        return Objective(-weights * target, sp.diags_array(weights, format="csr"), 0.0, scale)
+
+    @property
+    def curved(self) -> Flags:
+        """The variables that more than the rows of the user's values act on."""
+        model, inner = self.model, self.model.rows[self.model.values < 0]
+        used = model.cones.indices, inner.indices, self.objective.square.indices
+        return np.bincount(np.concatenate(used), minlength=model.width) > 0
+
+
+class EngineFailure(Exception):
+    """An engine gave up by raising. That counts as having found nothing."""
+
+
+@contextlib.contextmanager
+def engine_call() -> Iterator[None]:
+    """Goes around an engine's own code and none of ours, whose errors must be seen."""
+    try:
+        yield
+    except (KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException as error:  # A panic in Rust is no `Exception`.
+        raise EngineFailure from error
 
 
 class Outcome(NamedTuple):

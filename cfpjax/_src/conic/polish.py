@@ -88,13 +88,8 @@ def _active_cones(model: Model, outcome: Outcome) -> tuple[Ints, list[_Surface],
 
 def polished(task: Task, outcome: Outcome, unknowns: int) -> Outcome | None:
     """The exact answer, if the active set was right or nearly so."""
-    model, cost = task.model, task.cost
-    if task.target is not None:
-        ones, centre = (
-            np.pad(a, (0, model.width - unknowns)) for a in (np.ones(unknowns), task.target)
-        )
-        cost = Objective(-centre, sp.diags_array(ones, format="csr"))
-    if cost is None or (model.kinds == Cone.SEMIDEFINITE).any():
+    model, cost = task.model, task.objective
+    if (model.kinds == Cone.SEMIDEFINITE).any():
         return None
     assert outcome.rows is not None
     active, upper = active_rows(model, outcome), outcome.rows > 0
@@ -103,7 +98,7 @@ def polished(task: Task, outcome: Outcome, unknowns: int) -> Outcome | None:
         found = _newton(model, outcome, cost, unknowns, active, upper, *cones)
         if found is None or found.point is None or found.rows is None:
             return None
-        level, noise = model.rows @ found.point, 1e-11 * (1 + np.abs(found.point).max())
+        level, noise = model.rows @ found.point, 1e-11 * _size(found.point, cost)
         over, under = level - model.upper > noise * sizes, model.lower - level > noise * sizes
         pulls = (np.where(upper, -found.rows, found.rows) * sizes > noise) & (
             model.lower < model.upper
@@ -165,10 +160,15 @@ def _newton(
         step = solve(np.append(cost.square @ point + cost.cost + jacobian.T @ duals, misses))
         point, duals = point - step[: model.width], duals - step[model.width :]
         entries, misses, jacobian, across = linearised()
-        if np.abs(step[:unknowns]).max() <= 1e-12 * (1 + np.abs(point).max()):
+        if np.abs(step[:unknowns]).max() <= 1e-12 * _size(outcome.point, cost):
             break
     else:
         return None
     rows, cones = np.zeros(len(active)), -(duals[len(goal) :] @ across)
     rows[active], cones[tips] = duals[: active.sum()], -duals[active.sum() : len(goal)]
     return Outcome(point, rows, cones)
+
+
+def _size(point: Floats, cost: Objective) -> float:
+    """That of the point, or of where its squares are centred."""
+    return max(np.abs(point).max(), np.abs(cost.cost).max() * bool(cost.square.nnz))

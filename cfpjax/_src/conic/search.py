@@ -11,14 +11,14 @@ from cfpjax._src.conic import checks
 from cfpjax._src.conic.checks import Certificate
 from cfpjax._src.conic.levels import solve_at_bounds
 from cfpjax._src.conic.objective import Objective
-from cfpjax._src.conic.outcome import Outcome, Task
+from cfpjax._src.conic.outcome import EngineFailure, Outcome, Task
 from cfpjax._src.conic.polish import polished
 from cfpjax._src.reading.affine import Flags, Floats
 from cfpjax._src.reading.model import Model
-from cfpjax._src.reading.tape import TooLarge
 from cfpjax._src.solution import Engine
 
 _NEGLIGIBLE = 1e-7
+Accepts = Callable[["Found"], bool]
 
 
 class Found(NamedTuple):
@@ -29,19 +29,18 @@ class Found(NamedTuple):
     accepted: Outcome | None = None
     certificate: Certificate | None = None
     ray: Floats | None = None
-    doubt: float = np.inf
+    empty: bool = False
+    """Whether the engine says that a model with a cost has no point."""
 
 
 def run(engine: Engine, task: Task) -> Outcome:
-    """One solve. An engine that fails in any way has found nothing."""
+    """One solve. An engine that fails has found nothing."""
     module = importlib.import_module(f"cfpjax._src.conic.{engine.name.lower()}")
     try:
         if task.at_bounds:
             return solve_at_bounds(module.solve, task)
         return module.solve(task)
-    except (KeyboardInterrupt, SystemExit, TooLarge):
-        raise
-    except BaseException:  # A panic in Rust is no `Exception`.
+    except EngineFailure:
         return Outcome()
 
 
@@ -50,17 +49,24 @@ def search(
     start: Floats,
     tol: float,
     violation: Callable[[Floats], float],
+    accepts: Accepts | None = None,
     central: bool = False,
 ) -> Found:
     """Try harder after each miss. The engines' tolerances are relative, and ours is absolute.
 
-    With `central`, the point is to lie in the middle of the set, and not at a vertex.
+    Args:
+        accepts: Asks the verifier about a feasible point. Without it, convergence is enough.
+        central: Whether the point is to lie in the middle of the set, and not at a vertex.
     """
     model, count, target = task.model, len(start), task.target
     low, high = (each[:count] for each in model.box[:2])
-    best, least, cheapest, doubts = None, np.inf, -np.inf, 0
+    any_point = target is None and task.cost is None
+    best, least, cheapest, doubts, unit = None, np.inf, -np.inf, 0, 1.0
     nearly: Found | None = None
-    rough: Found | None = None
+
+    def is_accurate(found: Found) -> bool:
+        assert found.accepted is not None
+        return any_point or found.ray is not None or checks.is_accurate(task, found.accepted)
 
     def attempts() -> Iterator[tuple[Engine, Task]]:
         first, second = Engine.CLARABEL, Engine.HIGHS
@@ -68,87 +74,86 @@ def search(
         if linear and not central and not _has_dense_row(model):
             first, second = second, first
         yield first, task
-        yield first, task._replace(effort=1)
+        for _ in range(2 * (not any_point)):  # The first point may be no more than a bound on it.
+            if unit < 1e-2:
+                yield Engine.CLARABEL, task._replace(unit=unit)
+        own = task._replace(unit=unit) if unit < 1e-2 else task
+        yield first, own._replace(effort=1)
         if linear:  # A vertex can round to the outside, and a thin set has no middle.
-            yield second, task
+            yield second, own
         if task.cost is not None:
-            yield Engine.CLARABEL, task._replace(at_bounds=True)
+            yield Engine.CLARABEL, own._replace(at_bounds=True)
         close = best is not None and least < 1e-3 * (1 + np.abs(best).max())
         depth = max(2 * least, 1e-8) if close else 1e-8
         for each in (depth, 10 * depth):
-            yield Engine.CLARABEL, task._replace(model=_moved(model, each), effort=2)
+            yield Engine.CLARABEL, own._replace(model=_moved(model, each), effort=2)
         if tol > 0:  # The set may be empty by less than `tol`.
-            yield Engine.CLARABEL, task._replace(model=_moved(model, -0.9 * tol), effort=2)
+            yield Engine.CLARABEL, own._replace(model=_moved(model, -0.9 * tol), effort=2)
 
+    accepts = accepts or is_accurate
     for engine, attempt in attempts():
-        if rough is not None and (attempt.effort != 1 or rough.doubt <= tol**2):
-            break
         outcome = run(engine, attempt)
         if outcome.point is not None and np.isfinite(outcome.point).all():
+            unit = 1.0 if any_point else _unit(task, outcome.point[:count])
             for each in _candidates(attempt, outcome, count):
                 x = each.point[:count]  # type: ignore[index]
-                x = np.where(low <= high, np.clip(x, low, high), x)
-                miss = violation(x)
-                if task.cost is not None and (doubt := _doubt(task, each, tol)) < np.inf:
-                    own = Found(engine, x, each, doubt=doubt)
-                    if miss > tol:
-                        nearly = nearly or own
-                    elif doubt <= 10 * tol * abs(task.cost.at(outcome.point)):
-                        return own
-                    else:  # A small cost deserves more digits, if they can be had.
-                        rough = own if rough is None or doubt < rough.doubt else rough
-                elif (
-                    task.cost is None
-                    and miss <= tol
-                    and (target is None or _is_nearest(attempt, each, tol))
-                ):
-                    return Found(engine, x, each)
-                value = 0.0 if task.cost is None else task.cost.at(each.point)  # type: ignore[arg-type]
+                found = Found(engine, np.where(low <= high, np.clip(x, low, high), x), each)
+                miss = violation(found.x)  # type: ignore[arg-type]
+                if miss <= tol and accepts(found):
+                    return found
+                if nearly is None and miss > tol and task.cost is not None and is_accurate(found):
+                    nearly = found
+                value = 0.0 if any_point else task.objective.at(each.point)  # type: ignore[arg-type]
                 if (max(miss, tol), value) < (max(least, tol), cheapest):
-                    best, least, cheapest = x, miss, value
+                    best, least, cheapest = found.x, miss, value
         elif task.cost is not None and _is_descent(task, outcome.ray):
             found = search(task._replace(cost=None), start, tol, violation)
-            return found._replace(ray=outcome.ray)
-        elif outcome.rows is not None and doubts < 2 and least > tol:
-            doubts += 1
-            certificate = _explain(
-                engine, attempt._replace(model=model, target=None, cost=None), outcome, start, tol
-            )
-            if certificate is not None:
-                return Found(engine, best, certificate=certificate)
-    if rough is not None:
-        return rough
+            found = found._replace(ray=outcome.ray)
+            if found.accepted is None or accepts(found):
+                return found
+        elif outcome.rows is not None and least > tol:
+            if task.cost is not None:  # Its variables are no part of a conflict.
+                return Found(engine, best, empty=True)
+            if (doubts := doubts + 1) <= 2:
+                plain = attempt._replace(model=model, target=None, unit=1.0)
+                if certificate := _explain(engine, plain, outcome, start, tol):
+                    return Found(engine, best, certificate=certificate)
     if nearly is not None and nearly.x is not None:  # Optimal, but a hair outside.
         inside = search(task._replace(cost=None, target=nearly.x), start, tol, violation).x
-        if inside is not None and violation(inside) <= tol:
+        if inside is not None and violation(inside) <= tol and accepts(nearly._replace(x=inside)):
             return nearly._replace(x=inside)
     return Found(engine, best)
 
 
-def _doubt(task: Task, outcome: Outcome, tol: float) -> float:
-    """By how much the cost may be above the least, or infinity if that is too much."""
-    assert task.cost is not None and outcome.point is not None
-    allowed = 10 * max(tol, 1e-9)
-    doubt = checks.doubt(task.model, outcome, task.cost, allowed)
-    return doubt if doubt <= allowed * max(abs(task.cost.at(outcome.point)), 1) else np.inf
+def _unit(task: Task, x: Floats) -> float:
+    """The size of the answer, as far as a point shows it."""
+    return float(np.abs(x if task.target is None else x - task.target).max()) or 1.0
 
 
 def _is_descent(task: Task, ray: Floats | None) -> bool:
-    """Whether the cost falls along a ray that keeps to the rows. The caller checks the rest."""
-    if ray is None or task.cost is None or not np.isfinite(ray).all():
-        return False
-    model, blur = task.model, 1e-6 * np.abs(ray).max()
-    rates, room = model.rows @ ray, blur * model.row_sizes
-    leaves = ((rates > room) & (model.upper < np.inf)) | ((rates < -room) & (model.lower > -np.inf))
-    return task.cost.cost @ ray < -blur and not leaves.any()
+    """Whether the cost falls along a ray. The verifier checks the rest."""
+    return not (ray is None or task.cost is None) and bool(task.cost.cost @ ray < 0)
 
 
-def _candidates(task: Task, outcome: Outcome, unknowns: int) -> list[Outcome]:
-    """Without cones, a least point has its digits already."""
-    wanted = task.target is not None or not (task.cost is None or task.model.is_linear)
+def _candidates(task: Task, outcome: Outcome, unknowns: int) -> Iterator[Outcome]:
+    """Without cones, a least point usually has its digits, and is refined only if it is refused."""
+    wanted = task.target is not None or task.cost is not None
     if not wanted or checks.valid_multipliers(task.model, outcome) is None:
-        return [outcome]
-    return [each for each in (polished(task, outcome, unknowns), outcome) if each]
+        yield outcome
+        return
+    assert outcome.point is not None
+    plain_first = task.cost is not None and task.model.is_linear
+    if plain_first:
+        yield outcome
+    if (refined := polished(task, outcome, unknowns)) is not None:
+        yield refined
+    if not plain_first:
+        yield outcome
+    # An answer of zero has no size that its error could be small beside.
+    point = (refined or outcome).point
+    assert point is not None
+    if (vanished := (np.abs(point) < _NEGLIGIBLE * task.unit) & (point != 0)).any():
+        yield (refined or outcome)._replace(point=np.where(vanished, 0, point))
 
 
 def _has_dense_row(model: Model) -> bool:

@@ -21,6 +21,7 @@ from cfpjax._src.problem import intake
 from cfpjax._src.problem.captures import Captures
 from cfpjax._src.problem.layout import ARRAYS, NUMBERS, lists_to_arrays
 from cfpjax._src.problem.numbers import wraps
+from cfpjax._src.problem.objective import Goal
 from cfpjax._src.problem.template import is_spec
 
 _MOST_PROGRAMS = 64
@@ -67,6 +68,7 @@ def prepare(
     method: Any,
     limits: Array,
     options: Options,
+    goal: Goal | None = None,
 ) -> tuple[P, list[Array], bool]:
     """The program for a call, its inputs, and whether any of them is traced.
 
@@ -74,12 +76,14 @@ def prepare(
     """
     if type(args) is not tuple:
         args = intake.as_tuple(args)
-    leaves, treedef, found = _flatten((x0, constraints, args, method))
+    leaves, treedef, found = _flatten((x0, constraints, args, goal, method))
     if found.foreign:
+        intake.require_labels_agree(x0, (constraints, goal), args)
         x0, constraints, args = intake.convert(x0, constraints, args)
+        goal = intake.unlabelled(goal, "objective")
     if found.has_numbers or found.foreign:
         x0, args = lists_to_arrays((x0, args))
-        leaves, treedef, found = _flatten((x0, constraints, args, method))
+        leaves, treedef, found = _flatten((x0, constraints, args, goal, method))
     config: Any = jax.config
     if found.on_host and not config.jax_enable_x64:
         leaves = [np.asarray(leaf, float) if wraps(leaf) else leaf for leaf in leaves]

@@ -95,4 +95,4 @@ def _margin(point: Point, best: Best) -> Array:
     scale = jnp.maximum(largest(point.x), largest(problem.start))
     margin = 4 * eps * jnp.where(scale > 0, scale, 1) * (1 + best.idle.astype(scale.dtype)) ** 2
     sticks = (best.idle > 0) & (best.violation > problem.tol)
-    return jnp.where((problem.tol < eps) | sticks, margin, 0)
+    return jnp.where((problem.tol < eps) | sticks | problem.aims_inside, margin, 0)

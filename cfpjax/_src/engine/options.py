@@ -71,8 +71,8 @@ def recording(history: Any, max_steps: Any, progress: Any) -> Options:
 
 
 def batch_axes(problem: Sequence[PyTree], options: Options) -> tuple[list[int | None], int | None]:
-    """The batch axis of each array in `(x0, constraints, args)`, and the size of the batch."""
-    x0, constraints, args = problem
+    """The batch axis of each array in a template's tree, and the size of the batch."""
+    x0, constraints, args, _ = problem
     if options.axes is None:
         return [None] * sum(map(is_spec, jax.tree.leaves(problem))), None
     given = jax.tree.unflatten(options.axes[1], options.axes[0])

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import AbstractMesh
 
+from cfpjax._src import verify
 from cfpjax._src.batching import Batch
 from cfpjax._src.engine import loop
 from cfpjax._src.engine.job import Inputs, Job, Result, Rules
@@ -19,15 +20,16 @@ from cfpjax._src.engine.rules import Recording, parts
 from cfpjax._src.handover import price
 from cfpjax._src.handover.method import MEMORY_LIMIT, Conic
 from cfpjax._src.handover.plan import Plan
+from cfpjax._src.linalg.basics import select
 from cfpjax._src.methods import polyhedral
 from cfpjax._src.methods.auto import Auto
 from cfpjax._src.methods.base import Method, Stage
 from cfpjax._src.methods.rounding import in_own_dtypes
-from cfpjax._src.nearest.base import NearestMethod
 from cfpjax._src.node import PyTree
-from cfpjax._src.problem.problem import Problem
+from cfpjax._src.optimum.base import Search
+from cfpjax._src.problem.problem import Problem, worst
 from cfpjax._src.problem.template import Template, is_spec
-from cfpjax._src.solution import UNFINISHED, History, Solution
+from cfpjax._src.solution import UNFINISHED, History, Solution, Status
 
 _MOST_HISTORY_BYTES = 2**32
 
@@ -42,6 +44,8 @@ class Program:
     """What errors call the unknowns and the functions."""
     goal = "any"
     """Which feasible point is wanted: "any", the "nearest" or the "least"."""
+
+    is_weighted = False
 
     def __init__(self, tree: PyTree, options: Options) -> None:
         *problem, method = tree
@@ -92,7 +96,7 @@ class Program:
         )
 
     def stages(self, method: Any) -> Sequence[Stage]:
-        if isinstance(method, NearestMethod):
+        if isinstance(method, Search):
             raise TypeError(f"{type(method).__name__} is a method for `project`.")
         return method._stages(self.template.shape)
 
@@ -132,18 +136,32 @@ class Program:
     def settle(self, inputs: Inputs, previous: Result | None, _: Rules, axis: str | None) -> Result:
         problem, _method, max_steps = self.unpack(inputs)
         solution = polyhedral.settle(problem, self.begin(problem, previous), max_steps, axis)[0]
-        return Result(self.present(problem, solution))
+        return Result(self.present(problem, _verified(problem, solution, UNFINISHED)))
 
     @functools.cached_property
     def plan(self) -> Plan:
         limit = getattr(self.method, "memory_limit", None)
         return Plan(self, MEMORY_LIMIT if limit is None else limit, isinstance(self.method, Conic))
 
-    def extra(
-        self, inputs: Inputs, previous: Result | None, solution: Solution, answer: Any
-    ) -> Any:
-        """What goes with the solution of a hand-over."""
-        return None
+    def conclude(
+        self,
+        problem: Problem,
+        begun: Solution,
+        candidate: verify.Candidate,
+        offered: Array,
+        *,
+        previous: Result | None = None,
+    ) -> Result:
+        """A success if the verifier finds one, and the better of the candidate and `begun`."""
+        violation = worst(problem.values(candidate.x))
+        feasible = violation <= problem.tol
+        solved = offered & feasible & verify.is_clear(problem, candidate.x, feasible)
+        better = solved | (violation < begun.violation) | (previous is None)
+        x, violation = select(better, (candidate.x, violation), (begun.x, begun.violation))
+        status = jnp.where(solved, jnp.int32(Status.FEASIBLE), begun.status)
+        conflict = jnp.where(solved, 0, begun.conflict)
+        solution = dataclasses.replace(begun, x=x, status=status, violation=violation, conflict=conflict)
+        return Result(self.present(problem, solution))
 
     def unpack(self, inputs: Inputs) -> tuple[Problem, Method, Array]:
         """The problem, the method and `max_steps`."""
@@ -163,13 +181,20 @@ class Program:
         axis: str | None,
     ) -> Result:
         problem, method, max_steps = self.unpack(inputs)
-        stage = self.stages(method)[index]
+        stages = self.stages(method)
+        stage, refused = stages[index], UNFINISHED if index + 1 < len(stages) else Status.STALLED
         if patience is not None:
             stage = stage._replace(patience=patience(inputs), on_credit=self.plan.is_a_guess)
+        if previous is not None:
+            problem = dataclasses.replace(problem, aims_inside=self.was_refused(problem, previous))
         solution, _ = run_stage(
             stage, problem, self.begin(problem, previous), max_steps, rules, axis
         )
-        return Result(self.present(problem, solution))
+        return Result(self.present(problem, _verified(problem, solution, refused)))
+
+    def was_refused(self, problem: Problem, previous: Result) -> Array | bool:
+        """Whether the last stage's point was feasible only by rounding. The next starts afresh."""
+        return self.goal == "any" and previous.solution.violation <= problem.tol
 
     def begin(self, problem: Problem, previous: Result | None) -> Solution:
         """The flat solution that a stage starts from."""
@@ -180,9 +205,15 @@ class Program:
             history = previous.solution.history
             if history is not None and history.iterates is not None:
                 history = history._replace(iterates=jax.vmap(unknowns.ravel)(history.iterates))
-            x = unknowns.ravel(previous.solution.x)
+            last = unknowns.ravel(previous.solution.x), previous.solution.violation
+            x, violation = select(self.was_refused(problem, previous), (x, zero + jnp.inf), last)
             return dataclasses.replace(
-                previous.solution, x=x, history=history, radius=zero, conflict=conflict
+                previous.solution,
+                x=x,
+                violation=violation,
+                history=history,
+                radius=zero,
+                conflict=conflict,
             )
         if self.options.history:
             log = jnp.full(self.options.length, jnp.nan, x.dtype)
@@ -224,6 +255,11 @@ def run_stage(
 ) -> tuple[Solution, Any]:
     method, own = parts(stage, max_steps)
     return loop.run(method, [*own, *rules, Recording()], problem, begun, axis)
+
+
+def _verified(problem: Problem, solution: Solution, otherwise: int) -> Solution:
+    clear = verify.is_clear(problem, solution.x, solution.success)
+    return dataclasses.replace(solution, status=jnp.where(clear, solution.status, jnp.int32(otherwise)))
 
 
 def _without(spec: jax.ShapeDtypeStruct, axis: int | None) -> jax.ShapeDtypeStruct:

@@ -21,6 +21,8 @@ class Oracle(NamedTuple):
     """Of the values at these positions."""
     ceilings: Callable[[Floats], Floats]
     """The most that a valid cut of each value can be worth."""
+    cost_at: Callable[[Floats], float]
+    """The objective, if that is a function."""
     eps: float
 
 

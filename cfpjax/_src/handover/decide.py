@@ -1,20 +1,20 @@
 """The answer of the engines to one problem, in terms of the user's values."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from cfpjax._src.conic import search
 from cfpjax._src.conic.outcome import Task
-from cfpjax._src.conic.polish import active_rows
 from cfpjax._src.handover import domains
 from cfpjax._src.handover.answer import Answer
+from cfpjax._src.handover.candidates import by_part, by_value, with_duals
 from cfpjax._src.handover.cuts import Cuts, Oracle
 from cfpjax._src.handover.readings import Readings
-from cfpjax._src.reading.affine import Flags, Floats
+from cfpjax._src.reading.affine import Floats
 from cfpjax._src.reading.model import Model
-from cfpjax._src.solution import Engine, Status
+from cfpjax._src.solution import Status
 
 _MOST_IDLE_ROUNDS = 12
 
@@ -32,6 +32,10 @@ class Request(NamedTuple):
     """To the user's dtypes and back."""
     optional: bool = False
     """Whether an engine may decline a model that is dearer than its price."""
+    weights: Floats | None = None
+    """Those of the distance."""
+    accepts: Callable[[Answer], bool] | None = None
+    """Asks the verifier. It cannot be asked from inside a callback."""
 
     @property
     def nearest(self) -> bool:
@@ -43,7 +47,7 @@ def worst(values: Floats) -> float:
 
 
 def compared(readings: Readings, flags: list[bool], oracle: Oracle, request: Request) -> Readings:
-    """Drop each model whose values differ from its function's. A name is only a hint."""
+    """Drop each model that has a value which differs from its function's."""
     if readings.compared or not any(flags):
         return readings
     noise = np.random.default_rng(0).normal(size=len(request.best))
@@ -51,16 +55,13 @@ def compared(readings: Readings, flags: list[bool], oracle: Oracle, request: Req
     points = [request.best + spread * noise, np.abs(request.best) + spread * np.abs(noise) / 10]
     points = [request.rounded(x) for x in (request.best, *points)]
     theirs, ours = (
-        np.array([each(x) for x in points]) for each in (oracle.values, readings.values)
+        np.array([np.append(each.values(x), each.cost_at(x)) for x in points])
+        for each in (oracle, readings)
     )
     known = np.isfinite(theirs) & np.isfinite(ours)
-    errors, sizes = (
-        np.split(np.where(known, np.abs(a), 0), readings.ends, 1) for a in (theirs - ours, ours)
-    )
-    wrong = [
-        flag and error.max(initial=0) > oracle.eps**0.4 * size.max(initial=0) + request.tol
-        for flag, error, size in zip(flags, errors, sizes, strict=False)
-    ]
+    errors, sizes = (np.where(known, np.abs(a), 0).max(0) for a in (theirs - ours, ours))
+    differs = np.split(errors > oracle.eps**0.4 * sizes + request.tol, readings.ends)
+    wrong = [flag and each.any() for flag, each in zip(flags, differs, strict=False)]
     if any(wrong):
         return readings.without(wrong, "values that differ from those of its model")
     readings.compared = True
@@ -69,72 +70,59 @@ def compared(readings: Readings, flags: list[bool], oracle: Oracle, request: Req
 
 def decide(readings: Readings, request: Request, oracle: Oracle | None) -> Answer:
     """Without an `oracle`, the model judges the point, and what was not read is left out."""
-    start, tol, blank = request.start, request.tol, Answer.blank(request.best, readings.sizes)
+    start, tol = request.start, request.tol
+    blank = Answer.blank(request.best, sum(readings.sizes))
     unread = readings.where([part.model is None for part in readings.parts])
     values = readings.values if oracle is None else oracle.values
-    if not np.isfinite(start).all() or request.rounds < 1:
+    unknown_cost = readings.cost is not None and readings.cost.model is None
+    if not np.isfinite(start).all() or request.rounds < 1 or unknown_cost:
         return blank
-    if request.goal == "least":
-        return blank if unread[0] else _least(readings, request, oracle, unread, blank)
-    if oracle is not None and worst(values(start)) <= tol:
+    if request.goal != "least" and oracle is not None and worst(values(start)) <= tol:
         return blank._replace(x=start, claim=Status.FEASIBLE)
 
     def violation(x: Floats) -> float:
         return worst(values(request.rounded(x))[~unread])
 
-    target = start if request.nearest else None
-    task = Task(readings.model, request.memory_limit, target, optional=request.optional)
+    def searched(task: Task, central: bool = False) -> tuple[search.Found, Answer]:
+        def accepts(found: search.Found) -> bool:
+            return request.accepts(_answer(readings, task, found, blank))  # type: ignore[misc]
+
+        asks = request.accepts is not None and not unread.any()
+        found = search.search(task, start, tol, violation, accepts if asks else None, central)
+        return found, _answer(readings, task, found, blank)
+
+    task = Task(readings.model, request.memory_limit, optional=request.optional)
+    if request.goal == "least":  # If the least point of what was read meets the rest, it will do.
+        cost, model = readings.minimizing
+        found, answer = searched(Task(model, request.memory_limit, cost=cost))
+        if not found.empty:
+            return answer
+        plain = Task(readings.model, request.memory_limit)
+        return _answer(readings, plain, search.search(plain, start, tol, violation), blank)
+    if request.nearest:
+        task = task._replace(target=start, weights=request.weights)
     if oracle is not None and unread.any():
-        return _with_cuts(
-            readings, request, task, violation, Cuts(oracle, unread, len(start)), values
-        )
-    return _answer(readings, task.model, search.search(task, start, tol, violation), blank)
-
-
-def _least(
-    readings: Readings, request: Request, oracle: Oracle | None, unread: Flags, blank: Answer
-) -> Answer:
-    """The least point of what was read. If it meets the other constraints too, it is the answer."""
-    objective, readings = readings.minimizing
-    values = readings.values if oracle is None else oracle.values
-    found = search.search(
-        Task(readings.model, request.memory_limit, cost=objective),
-        request.start,
-        request.tol,
-        lambda x: worst(values(request.rounded(x))[~unread]),
-    )
-    outcome = found.accepted
-    if outcome is None or outcome.point is None or outcome.rows is None or outcome.cones is None:
-        return _answer(readings, readings.model, found, blank)
-    answer = blank._replace(x=found.x, claim=Status.FEASIBLE, engine=found.engine, rounds=1)
-    if found.ray is not None:
-        return blank if unread.any() else answer._replace(ray=found.ray[: len(blank.x)])
-    answer = _with_duals(readings, readings.model, outcome, answer)
-    return answer._replace(
-        multipliers=objective.scale * answer.multipliers,
-        pushes=objective.scale * answer.pushes,
-        bound=objective.at(outcome.point),
-        doubt=found.doubt,
-    )
+        return _with_cuts(readings, request, task, searched, Cuts(oracle, unread, len(start)), values)
+    return searched(task)[1]
 
 
 def _with_cuts(
     readings: Readings,
     request: Request,
     task: Task,
-    violation: Callable[[Floats], float],
+    searched: Callable[[Task, bool], tuple[search.Found, Answer]],
     cuts: Cuts,
     values: Callable[[Floats], Floats],
 ) -> Answer:
     """Kelley's outer approximation. A point in the middle of the cuts makes each one count."""
     start, tol, x = request.start, request.tol, request.best
-    best = Answer.blank(x, readings.sizes)
+    best = Answer.blank(x, sum(readings.sizes))
     least, milestone, idle = worst(values(x)), np.inf, 0
     cuts.add(x, values(x), -np.inf)
     for rounds in range(1, request.rounds + 1):
         model = Model.join([readings.model, cuts.model], len(start))
-        found = search.search(task._replace(model=model), start, tol, violation, central=True)
-        answer = _answer(readings, model, found, best)._replace(rounds=rounds)
+        found, answer = searched(task._replace(model=model), True)
+        answer = answer._replace(rounds=rounds)
         best = best._replace(rounds=rounds, engine=answer.engine)
         if found.certificate is not None:
             return best if cuts.probed(x, tol).any() else answer._replace(x=best.x)
@@ -166,53 +154,26 @@ def _with_cuts(
     return best
 
 
-def _answer(readings: Readings, model: Model, found: search.Found, blank: Answer) -> Answer:
-    answer = blank._replace(
-        engine=found.engine, rounds=1, x=blank.x if found.x is None else found.x
-    )
+def _answer(readings: Readings, task: Task, found: search.Found, blank: Answer) -> Answer:
+    model, x = task.model, blank.x if found.x is None else found.x
+    answer = blank._replace(engine=found.engine, rounds=1, x=x)
     if found.accepted is not None:
         answer = answer._replace(claim=Status.FEASIBLE)
-        return (
-            _with_duals(readings, model, found.accepted, answer)
-            if found.engine != Engine.HIGHS
-            else answer
-        )
+        if found.ray is not None:
+            return answer._replace(ray=found.ray[: len(x)] / np.abs(found.ray).max())
+        any_point = task.target is None and task.cost is None
+        return answer if any_point else with_duals(readings, task, found.accepted, answer)
     if found.certificate is None:
         return answer
     rows, cones, radius = found.certificate
-    weights = _by_value(
+    weights = by_value(
         model, np.abs(rows) * search.heavy(model, rows, model.is_linear), len(blank.conflict)
     )
     # A function can be in conflict through its domain alone, with no weight on any of its values.
-    inner = [np.abs(np.append(own, z)).max(initial=0) for own, z in _by_part(readings, rows, cones)]
+    inner = [np.abs(np.append(own, z)).max(initial=0) for own, z in by_part(readings, rows, cones)]
     involved = [each > 1e-6 * max(inner) for each in inner]
     for flag, own in zip(involved, np.split(weights, readings.ends), strict=False):
         own += flag and not own.any() and (weights.max() or 1) / len(own)
-    if not all(domains.are_implied(readings)) or not weights.any():
+    if not all(domains.are_implied(readings)[: len(readings.parts)]) or not weights.any():
         return answer
     return answer._replace(claim=Status.INFEASIBLE, radius=radius, conflict=weights / weights.sum())
-
-
-def _by_value(model: Model, rows: Floats, count: int) -> Floats:
-    own: Flags = model.values >= 0
-    return np.bincount(model.values[own], rows[own], count).astype(float)
-
-
-def _by_part(readings: Readings, rows: Floats, cones: Floats) -> list[tuple[Floats, Floats]]:
-    ends = np.cumsum([(len(each.lower), len(each.offset)) for each in readings.models], axis=0)
-    return list(zip(np.split(rows, ends[:, 0])[:-1], np.split(cones, ends[:, 1])[:-1], strict=True))
-
-
-def _with_duals(readings: Readings, model: Model, outcome: Any, answer: Answer) -> Answer:
-    rows = outcome.rows * active_rows(model, outcome)
-    pairs = zip(readings.models, _by_part(readings, rows, outcome.cones), strict=True)
-    count = readings.unknowns
-    # Only a set with one value can need its push as a vector.
-    pushes = [
-        np.add(*part.pulls(y, z))[:count] if size == 1 and y.any() else np.zeros(count)
-        for (part, (y, z)), size in zip(pairs, [*readings.sizes, 0], strict=False)
-    ]
-    return answer._replace(
-        multipliers=_by_value(model, rows, len(answer.conflict)),
-        pushes=np.array(pushes[: len(answer.pushes)]).reshape(answer.pushes.shape),
-    )

@@ -7,21 +7,21 @@ the rest.
 import numpy as np
 
 from cfpjax._src.handover.readings import Readings
-from cfpjax._src.reading.affine import Affine, Floats, ratio, signature
+from cfpjax._src.reading.affine import Affine, Flags, Floats, ratio, signature
 from cfpjax._src.reading.model import Model
 from cfpjax._src.reading.tape import bounds
 
 
 def are_implied(readings: Readings) -> list[bool]:
-    """For each constraint, whether the linear ones imply all that its reading assumed."""
-    if not any(part.assumptions for part in readings.parts):
-        return [True] * len(readings.parts)
+    """For each function, whether the linear constraints imply all that its reading assumed."""
+    if not any(part.assumptions for part in readings.functions):
+        return [True] * len(readings.functions)
     count = readings.unknowns
-    pairs = zip(readings.models, readings.parts, strict=True)
+    pairs = zip(readings.models, readings.parts, strict=False)
     plain = [
         model.keeping(np.full(len(model.lower), not part.assumptions)) for model, part in pairs
     ]
-    model = Model.join(plain, count)
+    model = Model.join(plain or readings.models, count)
     low, high = (np.append(1, each[:count]) for each in model.box[:2])
 
     def holds(entries: Affine | None) -> bool:
@@ -32,7 +32,19 @@ def are_implied(readings: Readings) -> list[bool]:
         unproved = entries[~(bounds(entries, low, high)[0] >= 0)]
         return not unproved.size or _is_bounded_by_a_row(unproved, model)
 
-    return [all(holds(each.entries) for each in part.assumptions) for part in readings.parts]
+    return [all(holds(each.entries) for each in part.assumptions) for part in readings.functions]
+
+
+def at_an_edge(readings: Readings, x: Floats) -> Flags:
+    """The unknowns that an assumed side may be holding back. The model's slope in them is its own."""
+    held, one_x = np.zeros(len(x) + 1, bool), np.append(1, x)
+    for part in readings.functions:
+        for entries in (each.entries for each in part.assumptions):
+            if entries is not None and len(entries.shape) == 1:
+                matrix = entries.wide(max(entries.matrix.shape[1], len(held)))[:, : len(held)]
+                close = matrix @ one_x <= 1e-4 * abs(matrix) @ np.maximum(np.abs(one_x), 1)
+                held[matrix[close].indices] = True
+    return held[1:] & (held.any() and not all(are_implied(readings)))
 
 
 def _is_bounded_by_a_row(entries: Affine, model: Model) -> bool:

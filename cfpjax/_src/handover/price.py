@@ -62,6 +62,8 @@ class Size(NamedTuple):
             else:
                 shape, dense = (rows, unknowns), cost == rows * unknowns
                 parts += [cls.of_matrix(*shape) if dense else cls.of_sparse(*shape, cost / 3)]
+        if (cost := template.cost) is not None:
+            parts += _sizes(cost.jaxpr, {cost.jaxpr.invars[0]})
         return cls.total([cls(lines=unknowns + template.shape.rows), *parts])
 
     def memory(self, density: float) -> float:
@@ -145,6 +147,12 @@ def density(arrays: Sequence[Any]) -> Any:
 def step_time(shape: Shape, size: Size) -> float:
     """One step of `Bundle`."""
     return 15_000 + 0.5 * shape.cost + size.touched + 40 * (shape.unknowns + shape.rows)
+
+
+def newton_step_time(shape: Shape, size: Size) -> float:
+    """One step of `Multipliers`: a tangent for each unknown, and a factorisation."""
+    unknowns, touched = shape.unknowns, shape.cost + shape.rows + shape.unknowns + size.touched
+    return 20_000 + (20 + unknowns) * touched + 0.05 * unknowns**3
 
 
 def working_set_time(shape: Shape, method: Method) -> float:

@@ -12,7 +12,7 @@ from jax import Array
 
 from cfpjax._src.conic.objective import Objective, extracted
 from cfpjax._src.engine.job import compiled
-from cfpjax._src.handover.sources import Source, source_of
+from cfpjax._src.handover.sources import CostSource, Source, source_of
 from cfpjax._src.problem.template import Template
 from cfpjax._src.reading.affine import Floats
 from cfpjax._src.reading.model import Model
@@ -23,8 +23,10 @@ from cfpjax._src.reading.tape import TooLarge
 class Readings:
     """All the constraints for one set of data. Each part's rows are numbered among all values."""
 
-    def __init__(self, parts: Sequence[Reading], sizes: Sequence[int], unknowns: int) -> None:
-        self.parts, self.sizes, self.unknowns = list(parts), sizes, unknowns
+    def __init__(self, functions: Sequence[Reading], sizes: Sequence[int], unknowns: int) -> None:
+        """`functions` has one for each constraint, and then one for an objective's function."""
+        self.functions, self.sizes, self.unknowns = list(functions), sizes, unknowns
+        self.parts, (self.cost, *_) = self.functions[: len(sizes)], [*functions[len(sizes) :], None]
         self.ends = np.cumsum(sizes, dtype=int)
         self.compared = False
 
@@ -48,15 +50,15 @@ class Readings:
         return Model.join(self.models, self.unknowns)
 
     @functools.cached_property
-    def minimizing(self) -> tuple[Objective, "Readings"]:
-        """If the first part is an epigraph: its objective, and the readings without that."""
-        first, *others = self.parts
-        assert first.model is not None
-        objective, model = extracted(first.model, self.unknowns - 1)
-        rest = Readings(
-            [first._replace(model=model, values=None), *others], self.sizes, self.unknowns
-        )
-        return objective.widened(rest.model.width), rest
+    def minimizing(self) -> tuple[Objective, Model]:
+        """The objective, and the constraints with the variables that it needs."""
+        assert self.cost is not None and self.cost.model is not None
+        objective, own = extracted(self.cost.model, self.unknowns)
+        model = Model.join([self.model, own], self.unknowns)
+        return objective.shifted(self.unknowns, self.model.width - self.unknowns), model
+
+    def cost_at(self, x: Floats) -> float:
+        return self.cost.values(x)[0] if self.cost and self.cost.values else np.nan
 
     def values(self, x: Floats) -> Floats:
         """The model's values, and -inf for those that it does not have."""
@@ -66,7 +68,7 @@ class Readings:
 
     def without(self, flags: Sequence[bool], reason: str) -> "Readings":
         unread = Reading("unknown", stopped=reason)
-        parts = [unread if flag else part for part, flag in zip(self.parts, flags, strict=True)]
+        parts = [unread if flag else part for part, flag in zip(self.functions, flags, strict=True)]
         return Readings(parts, self.sizes, self.unknowns)
 
 
@@ -83,6 +85,8 @@ class Reader:
             for index, block in enumerate(template.problem(inputs, jnp.zeros(())).blocks):
                 self.sources.append(source_of(block, functions.get(index), template.unknowns))
                 self._sizes.append(block.size)
+            if template.cost is not None:
+                self.sources.append(CostSource(functions[len(self._sizes)]))
 
         jax.eval_shape(compiled(inspect), template.specs)
         self._compiled_arrays, self._lock = compiled(self.arrays), threading.Lock()
@@ -93,8 +97,9 @@ class Reader:
 
     def arrays(self, inputs: Sequence[Array]) -> list[Any]:
         """What each constraint's reading depends on."""
-        blocks = self._template.problem(inputs, jnp.zeros(())).blocks
-        return [source.arrays(block) for source, block in zip(self.sources, blocks, strict=True)]
+        problem = self._template.problem(inputs, jnp.zeros(()))
+        parts = [*problem.blocks, problem.objective]
+        return [source.arrays(part) for source, part in zip(self.sources, parts, strict=False)]
 
     def of_inputs(self, inputs: Sequence[Any]) -> Readings:
         data = self._template.data(inputs)
@@ -118,7 +123,7 @@ class Reader:
         ]
         if last is None or not all(kept):
             parts = [
-                last.parts[index] if last and kept[index] else self._one(source, own)
+                last.functions[index] if last and kept[index] else self._one(source, own)
                 for index, (source, own) in enumerate(zip(self.sources, arrays, strict=True))
             ]
             last = Readings(parts, self._sizes, self._template.unknowns.size)

@@ -58,6 +58,14 @@ class _Function(Source):
         return read(self._graph, constants, lower.astype(float), upper.astype(float), memory_limit)
 
 
+class CostSource(_Function):
+    def arrays(self, block: Any) -> Any:
+        return self._graph.constants(block.function.inputs)
+
+    def read(self, arrays: Any, memory_limit: int) -> Reading:
+        return read(self._graph, arrays, -np.inf, 0.0, memory_limit, is_cost=True)
+
+
 class _KnownSet(Source):
     """A projector that we know is read through a function with the same set."""
 
@@ -75,7 +83,7 @@ class _KnownSet(Source):
         if reading.model is None or (values := reading.values) is None:
             return reading
         model = reading.model._replace(values=np.minimum(reading.model.values, 0))
-        return Reading("convex", model, lambda x: values(x).max(keepdims=True))
+        return Reading("convex", model, lambda x: values(x).max(keepdims=True), is_distance=True)
 
 
 class _Rows(Source):
@@ -101,7 +109,7 @@ class _Rows(Source):
             return Reading("unknown", stopped="data that is not finite")
         model = Model.linear(matrix, lower, upper, np.arange(len(lower)))
         values = lambda x: np.maximum(lower - matrix @ x, matrix @ x - upper)  # noqa: E731
-        return Reading("affine", model.keeping((lower > -np.inf) | (upper < np.inf)), values)
+        return Reading("affine", model.keeping((lower > -np.inf) | (upper < np.inf)), values, signed=True)
 
     def _matrix(self, parts: Sequence[np.ndarray]) -> sp.csr_array:
         if len(parts) < 3:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from cfpjax._src import verify
 from cfpjax._src.engine.job import Inputs, Job, Result, compiled
 from cfpjax._src.handover.answer import Answer
 from cfpjax._src.handover.cuts import CUTS_PER_ROUND, Oracle
@@ -16,6 +17,7 @@ from cfpjax._src.handover.decide import Request, compared, decide
 from cfpjax._src.handover.price import too_large
 from cfpjax._src.handover.readings import Reader, Readings
 from cfpjax._src.linalg.basics import select
+from cfpjax._src.problem.objective import Cost
 from cfpjax._src.problem.problem import worst
 from cfpjax._src.reading.tape import TooLarge
 from cfpjax._src.solution import History, Note, Status
@@ -25,7 +27,7 @@ if TYPE_CHECKING:
 
 _MOST_ROUNDS = 200
 _LARGE = 200
-_VERDICTS = np.array([Status.FEASIBLE, Status.INFEASIBLE, Status.NONCONVEX], np.int32)
+_FINAL = Status.FEASIBLE, Status.UNBOUNDED
 
 
 class Handover:
@@ -41,8 +43,9 @@ class Handover:
         self.reader = Reader(program.template, memory_limit)
         self._values = compiled(self._evaluate)
         self._gradients = compiled(self._differentiate)
-        self._ceilings = compiled(lambda *a: program.unpack(a[0])[0].ceilings(self._evaluate(*a)))
-        self._finish = compiled(self._conclude, static_argnums=4)
+        self._ceilings = compiled(lambda *a: program.unpack(a[0])[0].ceilings(self._evaluate(*a)[:-1]))
+        self._finish = compiled(self._conclude, static_argnums=3)
+        self._weights = compiled(self._metric)
 
     def on_host(self, inputs: Inputs, previous: Result | None, last: bool) -> Result | None:
         """For concrete inputs. `last` says that no stage follows."""
@@ -50,25 +53,30 @@ class Handover:
         if not (last or self._insists):
             request = request._replace(optional=self._program.plan.is_a_guess)
         tried = previous is not None and int(previous.solution.notes) & Note.TRIED
-
-        goal, size = self._program.goal, self._unknowns.size
+        goal, size, accepted = self._program.goal, self._unknowns.size, list[Result]()
         # The loop would take far longer to fail on a large problem that the engine had whole.
         final = size > _LARGE and (goal == "least" or (goal == "nearest" and self._insists))
+
+        def concluded(answer: Answer) -> Result:
+            return self._finish(inputs, previous, answer.typed(self._unknowns.dtype), last)
+
+        def accepts(answer: Answer) -> bool:
+            result = concluded(answer)
+            if int(result.solution.status) in _FINAL:
+                accepted.append(result)
+            return bool(accepted)
 
         def attempt() -> Answer:
             nonlocal last
             readings = self._checked(inputs, oracle, request)
-            last |= final and all(part.model is not None for part in readings.parts)
-            useful = self._insists or any(part.model is not None for part in readings.parts)
-            return _answer(
-                readings, request._replace(rounds=0) if tried or not useful else request, oracle
-            )
+            read = [part.model is not None for part in readings.functions]
+            last |= final and all(read)
+            useful = self._insists or (all(read) if goal == "nearest" and not last else any(read))
+            own = request._replace(rounds=request.rounds * (useful and not tried), accepts=accepts)
+            return _answer(readings, own, oracle)
 
         answer = self._within_memory(attempt)
-        if answer is None:
-            return previous
-        answer = answer.typed(self._unknowns.dtype)._replace(x=self._typed(answer.x))
-        return self._finish(inputs, previous, answer, oracle.values(answer.x), last)
+        return previous if answer is None else accepted[0] if accepted else concluded(answer)
 
     def begin(self, inputs: Inputs) -> tuple[Readings, Request]:
         """For a caller that has its own use for the model."""
@@ -78,8 +86,12 @@ class Handover:
 
     def _host_request(self, inputs: Inputs, previous: Result | None) -> Request:
         start = self._flat(inputs[: len(self._unknowns.leaves)])
-        best = start if previous is None else self._flat(jax.tree.leaves(previous.solution.x))
-        return self._request(start, best, np.asarray(inputs[-1]))
+        weights = self._weights(inputs) if self._program.is_weighted else None
+        request = self._request(start, np.asarray(inputs[-1]), weights)
+        if previous is None or float(previous.solution.violation) <= request.tol:
+            return request
+        best = self._flat(jax.tree.leaves(previous.solution.x))
+        return request._replace(best=best) if np.isfinite(best).all() else request
 
     def _checked(self, inputs: Inputs, oracle: Oracle, request: Request) -> Readings:
         """The readings, less any whose values are not the function's."""
@@ -89,7 +101,7 @@ class Handover:
     def _oracle(self, inputs: Inputs) -> Oracle:
         remembered: dict[bytes, np.ndarray] = {}
 
-        def values(x: np.ndarray) -> np.ndarray:
+        def both(x: np.ndarray) -> np.ndarray:
             x = self._typed(x)
             if x.tobytes() not in remembered:
                 remembered[x.tobytes()] = np.asarray(self._values(inputs, x), float)
@@ -102,32 +114,28 @@ class Handover:
         def ceilings(x: np.ndarray) -> np.ndarray:
             return np.asarray(self._ceilings(inputs, self._typed(x)), float)
 
-        return Oracle(values, gradients, ceilings, float(jnp.finfo(self._unknowns.dtype).eps))
+        eps = float(jnp.finfo(self._unknowns.dtype).eps)
+        return Oracle(lambda x: both(x)[:-1], gradients, ceilings, lambda x: both(x)[-1], eps)
 
     def job(self, last: bool) -> Job:
         """For traced inputs. The callback makes no JAX call, since that could deadlock."""
         unknowns, dtype = self._unknowns, self._unknowns.dtype
 
-        def callback(arrays: list[Any], start: Any, limits: Any) -> Answer:
-            start = np.asarray(start, float)
-            request, arrays = (
-                self._request(start, start, np.asarray(limits)),
-                jax.tree.map(np.array, arrays),
-            )
+        def callback(arrays: list[Any], start: Any, limits: Any, weights: Any) -> Answer:
+            request = self._request(np.asarray(start, float), np.asarray(limits), weights)
+            arrays = jax.tree.map(np.array, arrays)
             answer = self._within_memory(
                 lambda: _answer(self.reader.of_arrays(arrays), request, None)
             )
             assert answer is not None
-            return answer._replace(x=self._typed(answer.x)).typed(dtype)
+            return answer.typed(dtype)
 
         def run(inputs: Inputs, previous: None, *_: Any) -> Result:
             problem, own = self._program.unpack(inputs)[0], self._program.template.own(inputs)
-            blank = Answer.blank(np.zeros(unknowns.size), [b.size for b in problem.blocks]).typed(
-                dtype
-            )
-            operands = self.reader.arrays(own), problem.start, inputs[-1]
+            blank = Answer.blank(np.zeros(unknowns.size), problem.shape.rows).typed(dtype)
+            operands = self.reader.arrays(own), problem.start, inputs[-1], self._metric(inputs)
             answer = jax.pure_callback(callback, blank, *operands, vmap_method="sequential")
-            return self._conclude(inputs, None, answer, problem.values(answer.x), last)
+            return self._conclude(inputs, None, answer, last)
 
         return Job(run)
 
@@ -140,12 +148,16 @@ class Handover:
                 raise too_large(error.size, self._limit) from None
             return None
 
-    def _request(self, start: np.ndarray, best: np.ndarray, limits: np.ndarray) -> Request:
+    def _request(self, start: np.ndarray, limits: np.ndarray, weights: Any) -> Request:
         tol = float(self._program.template.tolerances(np.float64(limits[0]))[0])
         rounded = lambda x: self._typed(x).astype(float)  # noqa: E731
-        best = best if np.isfinite(best).all() else start
-        rounds = min(int(limits[1]), _MOST_ROUNDS)
-        return Request(start, best, tol, self._program.goal, rounds, self._limit, rounded)
+        weights = None if weights is None else np.asarray(weights, float)
+        rounds = min(int(limits[1]), _MOST_ROUNDS) * (weights is None or np.isfinite(weights).all())
+        goal = self._program.goal
+        return Request(start, start, tol, goal, rounds, self._limit, rounded, weights=weights)
+
+    def _metric(self, inputs: Inputs) -> Array | None:
+        return getattr(self._program.unpack(inputs)[0].objective, "weights", None)
 
     def _flat(self, leaves: Any) -> np.ndarray:
         pairs = zip(leaves, self._unknowns.leaves, strict=True)
@@ -159,7 +171,10 @@ class Handover:
             return x.astype(self._unknowns.dtype)
 
     def _evaluate(self, inputs: Inputs, x: Array) -> Array:
-        return self._program.unpack(inputs)[0].values(x)
+        """The values, and then the objective's function."""
+        problem = self._program.unpack(inputs)[0]
+        cost = problem.objective.function(x) if isinstance(problem.objective, Cost) else jnp.nan
+        return jnp.append(problem.values(x), cost)
 
     def _differentiate(self, inputs: Inputs, x: Array, rows: Array) -> Array:
         point = dataclasses.replace(self._program.unpack(inputs)[0], careful=True).evaluate(x)
@@ -167,59 +182,54 @@ class Handover:
         return jnp.where((point.broken | point.problem.nonconvex)[rows, None], jnp.nan, gradients)
 
     def _conclude(
-        self, inputs: Inputs, previous: Result | None, answer: Answer, values: Array, last: bool
+        self, inputs: Inputs, previous: Result | None, answer: Answer, last: bool
     ) -> Result:
         program, (problem, _, max_steps) = self._program, self._program.unpack(inputs)
-        values = values.astype(answer.x.dtype)
-        before, violation = program.begin(problem, previous), worst(values)
-        solved = (answer.claim == Status.FEASIBLE) & (violation <= problem.tol)
-        empty = answer.claim == Status.INFEASIBLE
-        status, conflict = before.status, jnp.zeros_like(values)
+        before, values = program.begin(problem, previous), problem.values(answer.x)
         if previous is not None:
-            conflict = program.template.values.ravel(previous.solution.conflict)
+            before.conflict = program.template.values.ravel(previous.solution.conflict)
         elif last:
-            conflict = (~(values < jnp.inf)).astype(values.dtype)
+            before.conflict = (~(values < jnp.inf)).astype(values.dtype)
             status = jnp.where(max_steps == 0, Status.MAX_STEPS, Status.STALLED)
-            status = jnp.where(conflict.any(), Status.NONFINITE, status)
-        flipped = answer.concave.any() & ~solved & ~empty & (last or program.goal == "least")
-        verdicts = [solved, empty, flipped]
-        blame = [
-            0 * conflict,
-            answer.conflict,
-            answer.concave / jnp.maximum(answer.concave.sum(), 1),
-        ]
-        better = solved | (violation < before.violation) | (previous is None)
-        x, violation = select(better, (answer.x, violation), (before.x, before.violation))
+            before.status = jnp.where(before.conflict.any(), Status.NONFINITE, status)
+
+        seen = before.violation if previous is not None else jnp.inf
+        empty = (answer.claim == Status.INFEASIBLE) & ~verify.has_point(problem, seen, answer.x)
+        concave = answer.concave.any() & (last or program.goal == "least")
+        flipped = ~empty & (concave | answer.indefinite)
         steps = jnp.minimum(before.steps + answer.rounds, jnp.maximum(max_steps, before.steps))
-        history = before.history
-        if history is not None:
-            iterates = None if history.iterates is None else history.iterates.at[steps].set(x)
-            history = History(
-                history.violation.at[steps].set(violation), history.step_size, iterates
-            )
-        solution = dataclasses.replace(
+        blame = [answer.conflict, answer.concave / jnp.maximum(answer.concave.sum(), 1)]
+        blamed = jnp.where(answer.indefinite, Note.OBJECTIVE, 0) | Note.CONCAVE
+        begun = dataclasses.replace(
             before,
-            x=x,
-            status=jnp.select(verdicts, [*_VERDICTS], status).astype(jnp.int32),
-            violation=violation,
+            status=jnp.select([empty, flipped], [Status.INFEASIBLE, Status.NONCONVEX], before.status).astype(jnp.int32),
             steps=steps,
             evaluations=before.evaluations + jnp.maximum(answer.rounds, 1),
-            history=history,
-            radius=answer.radius,
-            conflict=jnp.select(verdicts, blame, conflict).astype(values.dtype),
-            notes=(answer.engine * (solved | empty) + Note.TRIED + flipped * Note.CONCAVE).astype(
-                jnp.int32
-            ),
+            radius=jnp.where(empty, answer.radius, 0),
+            conflict=jnp.select([empty, flipped], blame, before.conflict).astype(values.dtype),
+            notes=(Note.TRIED + flipped * blamed).astype(jnp.int32),
         )
-        return Result(
-            program.present(problem, solution), program.extra(inputs, previous, solution, answer)
-        )
+        if (history := before.history) is not None:
+            violation = worst(values)
+            better = (violation < before.violation) | (previous is None)
+            x, violation = select(better, (answer.x, violation), (before.x, before.violation))
+            iterates = None if history.iterates is None else history.iterates.at[steps].set(x)
+            begun.history = History(history.violation.at[steps].set(violation), history.step_size, iterates)
+
+        duals = jnp.where(answer.unsigned, problem.signed(answer.duals, answer.x), answer.duals)
+        candidate = verify.Candidate(answer.x, duals, answer.subgradient, answer.error, answer.ray)
+        offered = answer.claim == Status.FEASIBLE
+        result = program.conclude(problem, begun, candidate, offered, previous=previous)
+        decided = jnp.isin(result.solution.status, np.array([*_FINAL, Status.INFEASIBLE]))
+        result.solution.notes |= answer.engine * decided
+        return result
 
 
 def _answer(readings: Readings, request: Request, oracle: Oracle | None) -> Answer:
-    if size := sum(part.size for part in readings.parts):
+    if size := sum(part.size for part in readings.functions):
         raise TooLarge(size)
     concave = readings.where([part.curvature == "concave" for part in readings.parts])
+    indefinite = readings.cost is not None and readings.cost.curvature in ("concave", "indefinite")
     if concave.any():  # Its cuts would exclude feasible points.
         request = request._replace(rounds=0)
-    return decide(readings, request, oracle)._replace(concave=concave)
+    return decide(readings, request, oracle)._replace(concave=concave, indefinite=indefinite)

@@ -9,9 +9,9 @@ from jax import Array, lax
 
 from cfpjax._src.linalg.basics import dot, epsilon, norm
 from cfpjax._src.linalg.polyhedron import Projected
-from cfpjax._src.methods.certificate import Evidence
 from cfpjax._src.problem.blocks import Rows
 from cfpjax._src.problem.problem import Point, Problem
+from cfpjax._src.verify.infeasible import Evidence
 
 
 class Cuts(NamedTuple):

@@ -9,11 +9,11 @@ from cfpjax._src.linalg.basics import epsilon, largest, select
 from cfpjax._src.linalg.pivoting import MOST_UNKNOWNS, Basis, project_origin_quickly
 from cfpjax._src.linalg.polyhedron import Projected
 from cfpjax._src.methods.base import Finding
-from cfpjax._src.methods.certificate import examine
 from cfpjax._src.methods.cuts import Cuts
 from cfpjax._src.problem.blocks import Rows
 from cfpjax._src.problem.problem import Problem, Shape, worst
 from cfpjax._src.solution import Solution, Status
+from cfpjax._src.verify.infeasible import examine
 
 PATIENCE = 12
 """In a batch, the steps of `Bundle` that cost about as much as this does."""

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -45,14 +45,19 @@ class Block(ABC):
     """Whether it is convex only on the user's word."""
     nonconvex = False
     """Whether it is known not to be."""
-    within: Callable[[Array], Array] | None = None
-    """The projection of a simple set that was restated for more unknowns. It leaves those alone."""
+    lower: Any = None
+    upper: Any = 0.0
+    """The bounds on its `levels`."""
 
     @abstractmethod
     def evaluate(self, x: Array) -> tuple[Array, Pullback]: ...
 
     @abstractmethod
     def row_norms(self, x: Array, seed: Array | int) -> Array: ...
+
+    def levels(self, x: Array) -> tuple[Array, Pullback]:
+        """What its bounds apply to. A value is the worse of a level's two sides."""
+        return self.evaluate(x)
 
     def evaluate_carefully(self, x: Array) -> tuple[Array, Pullback, Array]:
         """Also says which values have a finite derivative. The pullback leaves the others out."""
@@ -65,6 +70,10 @@ class Block(ABC):
         values, pullback = self.evaluate(x)
         jacobian = jax.vmap(pullback)(jnp.eye(self.size, dtype=x.dtype))
         return Rows(jacobian, jnp.full_like(values, -jnp.inf), -values)
+
+    def sides(self, x: Array) -> Array:
+        """-1 for each row of `linearize` that is turned round, as it cuts at a lower bound."""
+        return jnp.ones(self.size, x.dtype)
 
     def project(self, x: Array) -> Array:
         raise NotImplementedError
@@ -89,6 +98,9 @@ class Slabs(Block):
     def evaluate(self, x: Array) -> tuple[Array, Pullback]:
         values, orient = _worse_side(self.operator(x), self.lower, self.upper)
         return values, lambda weights: self.operator.row_sum(orient(weights))
+
+    def levels(self, x: Array) -> tuple[Array, Pullback]:
+        return self.operator(x), self.operator.transposed
 
     def row_norms(self, x: Array, seed: Array | int) -> Array:
         return self.operator.row_norms()
@@ -132,22 +144,38 @@ class Curved(Block):
         values, orient = _worse_side(level, self.lower, self.upper)
         return values, lambda weights: pullback(orient(weights))
 
+    def levels(self, x: Array) -> tuple[Array, Pullback]:
+        return self.function.vjp(x)
+
     def row_norms(self, x: Array, seed: Array | int) -> Array:
         return self.function.row_norms(x, seed)
 
     def evaluate_carefully(self, x: Array) -> tuple[Array, Pullback, Array]:
         if not self.function.separable:
             return super().evaluate_carefully(x)
-        jacobian, _, upper = self.linearize(x)
-        sound = jnp.isfinite(jacobian).all(1)
-        return -upper, lambda weights: dot(weights, jnp.where(sound[:, None], jacobian, 0)), sound
-
-    def linearize(self, x: Array) -> Rows:
-        values, jacobian = self.function(x), self.function.jacobian(x, self.function.separable)
+        values, jacobian = self.function(x), self.function.jacobian(x, forward=True)
         if self.lower is not None:
             values, orient = _worse_side(values, self.lower, self.upper)
             jacobian *= orient(jnp.ones_like(values))[:, None]
-        return Rows(jacobian, jnp.full_like(values, -jnp.inf), -values)
+        sound = jnp.isfinite(jacobian).all(1)
+        return values, lambda weights: dot(weights, jnp.where(sound[:, None], jacobian, 0)), sound
+
+    def linearize(self, x: Array) -> Rows:
+        """Of two sides at most one is convex, and the other may never bind. So only a violated one
+        is cut. An equality must be affine, and keeps both."""
+        level, jacobian = self.function(x), self.function.jacobian(x, self.function.separable)
+        if self.lower is None:
+            return Rows(jacobian, jnp.full_like(level, -jnp.inf), -level)
+        values, equal = _worse_side(level, self.lower, self.upper)[0], self.lower == self.upper
+        idle = (values <= 0) & jnp.isfinite(self.upper - self.lower)
+        upper = jnp.where(equal, self.upper - level, jnp.where(idle, jnp.inf, -values))
+        return Rows(jacobian * self.sides(x)[:, None], jnp.where(equal, upper, -jnp.inf), upper)
+
+    def sides(self, x: Array) -> Array:
+        if self.lower is None:
+            return super().sides(x)
+        orient = _worse_side(self.function(x), self.lower, self.upper)[1]
+        return jnp.where(self.lower == self.upper, 1, orient(jnp.ones(self.size, x.dtype)))
 
 
 def _minus(bound: Array, level: Array) -> Array:
@@ -164,7 +192,7 @@ def _worse_side(level: Array, lower: Array, upper: Array) -> tuple[Array, Pullba
 class _Distance(Block):
     """A set with an exact projection. Its cut touches the set at the projected point."""
 
-    exact, size = True, 1
+    exact, kinked, size = True, True, 1
 
     def __init__(self, origin: Array, cost: int) -> None:
         self.like, self.cost = jax.ShapeDtypeStruct((), origin.dtype), cost
@@ -190,7 +218,7 @@ class Sphere(_Distance):
     def project(self, x: Array) -> Array:
         length = norm(x - self.center)
         outside = (length > self.radius) | (self.radius == 0)
-        shrink = jnp.where(outside, self.radius, 0) / jnp.where(outside, length, 1)
+        shrink = divide(jnp.where(outside, self.radius, 0), length)
         return jnp.where(outside, self.center + shrink * (x - self.center), x)
 
 

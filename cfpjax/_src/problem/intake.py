@@ -29,13 +29,13 @@ def convert(x0: PyTree, constraints: PyTree, args: PyTree) -> tuple[PyTree, PyTr
     if not any(is_foreign(type(leaf)) for leaf in jax.tree.leaves((x0, constraints, args))):
         return x0, constraints, args
     constraints = jax.tree.map(from_scipy, constraints, is_leaf=_is_scipy_dict)
+    return unlabelled(x0, "x0"), unlabelled(constraints, "constraints"), unlabelled(args, "args")
 
-    def plain(tree: PyTree, name: str) -> PyTree:
-        return jax.tree.map_with_path(
-            lambda path, leaf: _plain(leaf, f"`{name}{jax.tree_util.keystr(path)}`"), tree
-        )
 
-    return plain(x0, "x0"), plain(constraints, "constraints"), plain(args, "args")
+def unlabelled(tree: PyTree, name: str) -> PyTree:
+    return jax.tree.map_with_path(
+        lambda path, leaf: _plain(leaf, f"`{name}{jax.tree_util.keystr(path)}`"), tree
+    )
 
 
 def require_labels_agree(x0: PyTree, constraints: PyTree, args: PyTree) -> None:

@@ -1,4 +1,4 @@
-"""The user's constraints, restated for the unknowns of a larger or rescaled problem."""
+"""The user's constraints, restated for the unknowns of a larger problem."""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,8 +12,7 @@ from cfpjax._src.problem.blocks import Block, Projector
 from cfpjax._src.problem.composed import Composed
 from cfpjax._src.problem.function import Function
 from cfpjax._src.problem.layout import Layout, lists_to_arrays, split
-from cfpjax._src.problem.modules import freeze, thaw
-from cfpjax._src.problem.sets import Ball, Box, Projection, Set, as_set, is_constraint, wants_args
+from cfpjax._src.problem.sets import Projection, Set, as_set, is_constraint
 
 
 def plain(x0: PyTree, constraints: PyTree, args: Any) -> tuple[PyTree, PyTree, tuple[Any, ...]]:
@@ -49,49 +48,14 @@ class OnFirst(Composed):
         own, inner = unknowns.like, self
         while isinstance(inner, OnFirst):
             own, inner = own[0], inner.inner  # type: ignore[assignment]
-        layout = Layout(own, unknowns.dtype)
         if isinstance(inner, Projection):
-            block: Block = Projector(jnp.zeros(unknowns.size, unknowns.dtype), function, layout)
-            block.within = block.project
-            return block
-        block = self._bounding(function, label)
-        if self.is_simple:
-            plain = inner._block(layout, None, label)
-            block.within = lambda z: z.at[: layout.size].set(plain.project(z[: layout.size]))
-        return block
-
-    @property
-    def is_simple(self) -> bool:
-        return isinstance(self.inner, Box | Ball | Projection)
+            origin = jnp.zeros(unknowns.size, unknowns.dtype)
+            return Projector(origin, function, Layout(own, unknowns.dtype))
+        return self._bounding(function, label)
 
 
 def _is_exact(item: Set) -> bool:
     return _is_exact(item.inner) if isinstance(item, OnFirst) else isinstance(item, Projection)
-
-
-class Epigraph(Composed):
-    """`objective(x) <= level`, for the unknowns `(x, level)`."""
-
-    objective: Callable[..., Any]
-
-    def _call(self, z: PyTree, args: tuple[Any, ...]) -> PyTree:
-        value = self.objective(z[0], *args) if wants_args(self.objective) else self.objective(z[0])
-        if not isinstance(value, jax.Array | float | int) or jnp.size(value) != 1:
-            raise ValueError(f"it must return one number, not {jax.tree.map(jnp.shape, value)}.")
-        return jnp.reshape(value, ()) - z[1]
-
-    def _bounding(self, function: Function, label: str) -> Block:
-        return Set._bounding(self, function, label)
-
-
-class Scaled(Composed):
-    """A set of `x`, for the unknowns `x / scales`."""
-
-    inner: Set
-    scales: PyTree
-
-    def _call(self, z: PyTree, args: tuple[Any, ...]) -> PyTree:
-        return self.inner._levels(thaw(jax.tree.map(jnp.multiply, freeze(z), self.scales)), args)
 
 
 class Shifted(Composed):

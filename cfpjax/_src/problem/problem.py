@@ -11,6 +11,7 @@ from jax import Array
 from cfpjax._src.linalg.basics import divide, norm
 from cfpjax._src.problem.blocks import Block, Pullback, Rows
 from cfpjax._src.problem.layout import Layout, join, split
+from cfpjax._src.problem.objective import Objective
 
 _KINDS = {
     (True, True): "box",
@@ -96,12 +97,10 @@ class Problem:
     careful: bool = False
     """Whether to pay for a guard against non-finite values and derivatives."""
     coarse: Coarse | None = None
-    objective: Block | None = None
-    """`f(x) - level`, where the level is the last unknown. The first block keeps its place."""
-
-    def with_objective(self) -> "Problem":
-        assert self.objective is not None
-        return dataclasses.replace(self, blocks=[self.objective, *self.blocks[1:]])
+    objective: Objective | None = None
+    """Without one, any feasible point will do."""
+    aims_inside: Array | bool = False
+    """Whether steps are to clear their cuts by the rounding error."""
 
     @property
     def shape(self) -> Shape:
@@ -109,7 +108,7 @@ class Problem:
             unknowns=self.start.size,
             rows=sum(block.size for block in self.blocks),
             curved_rows=sum(block.size for block in self.blocks if not block.affine),
-            cost=sum(block.cost for block in self.blocks),
+            cost=sum(block.cost for block in self.blocks) + getattr(self.objective, "cost", 0),
             dtype=self.start.dtype,
             kinds=tuple(_KINDS[block.exact, block.affine] for block in self.blocks),
         )
@@ -136,6 +135,12 @@ class Problem:
 
     def values(self, x: Array) -> Array:
         return self.join([block.evaluate(x)[0] for block in self.blocks])
+
+    @property
+    def bounds(self) -> tuple[Array, Array]:
+        """Those of all the blocks' levels."""
+        lower = [jnp.full(b.size, -jnp.inf if b.lower is None else b.lower) for b in self.blocks]
+        return self.join(lower), self.join([jnp.full(b.size, b.upper) for b in self.blocks])
 
     @property
     def promised(self) -> Array:
@@ -165,6 +170,16 @@ class Problem:
     def linearize(self, x: Array) -> Rows:
         parts = [block.linearize(x) for block in self.blocks]
         return Rows(*map(jnp.concatenate, zip(*parts, strict=True)))
+
+    def signed(self, multipliers: Array, x: Array) -> Array:
+        """The duals of the levels, from the multipliers of rows that were linearised near `x`."""
+        return multipliers * self.join([block.sides(x) for block in self.blocks])
+
+    def clipped(self, x: Array) -> Array:
+        """Into each `Box`."""
+        for block in self.blocks:
+            x = block.project(x) if block.exact and block.affine else x
+        return x
 
     def row_norms(self, x: Array, seed: Array | int = 0) -> Array:
         return self.join([block.row_norms(x, seed) for block in self.blocks])

@@ -21,7 +21,7 @@ from cfpjax._src.problem.callbacks import HostMatrix
 from cfpjax._src.problem.function import AffineFunction, Function
 from cfpjax._src.problem.labels import Axis
 from cfpjax._src.problem.layout import Layout, join, lists_to_arrays, parts
-from cfpjax._src.problem.modules import freeze
+from cfpjax._src.problem.modules import freeze, thaw
 
 
 class Set(Node):
@@ -236,16 +236,18 @@ class Projection(Set):
 
     def _levels(self, x: PyTree, args: tuple[Any, ...]) -> Array:
         layout, flat = flattened(x)
-        return _distance(flat, join(self._call(x, args), layout.dtype))
+
+        @jax.jit
+        def cfpjax_foot(flat: Array) -> Array:
+            return join(self._call(thaw(layout.unravel(flat)), args), layout.dtype)
+
+        return cfpjax_length(flat - cfpjax_foot(flat))
 
 
-@jax.custom_jvp
-def _distance(point: Array, foot: Array) -> Array:
-    """Its own rule keeps the reader and the search for kinks out of the projector."""
-    return norm(point - foot)
-
-
-_distance.defjvp(lambda primals, tangents: jax.jvp(lambda a, b: norm(a - b), primals, tangents))
+@jax.jit
+def cfpjax_length(away: Array) -> Array:
+    """By this name and that of `cfpjax_foot`, a trace shows the distance from a projection."""
+    return norm(away)
 
 
 def is_constraint(node: Any) -> bool:

@@ -23,37 +23,38 @@ from cfpjax._src.problem.trace import Trace
 
 
 class Template:
-    """The fixed part of `(x0, constraints, args)`: its structure, shapes and traced functions.
+    """The fixed part of `(x0, constraints, args, goal)`: its structure, shapes and traces.
 
     The arrays travel separately, as one flat list of `inputs`: the array leaves of the user's
     pytree, and then the arrays that the functions `captured`.
 
     Args:
-        tree: `(x0, constraints, args)`, with a `ShapeDtypeStruct` in place of each array.
+        tree: `(x0, constraints, args, goal)`, with a `ShapeDtypeStruct` in place of each array.
         name: What the caller calls the unknowns.
         label: What the caller calls the constraints, or each entry of a tuple of them.
     """
 
     def __init__(self, tree: PyTree, name: str, label: str | tuple[str, ...]) -> None:
-        x0, constraints, args = tree
+        x0, constraints, args, goal = tree
         for leaf in jax.tree.leaves(x0):
             if not is_spec(leaf):
                 raise TypeError(f"`{name}` must hold arrays or numbers, but it holds {leaf!r}.")
         self.unknowns = Layout.of_unknowns(x0, name)
-        self._leaves, self._treedef = jax.tree.flatten((constraints, args))
+        self.goal = goal
+        self._leaves, self._treedef = jax.tree.flatten((constraints, args, goal))
         self._data = [leaf for leaf in self._leaves if is_spec(leaf)]
         self._given = [*jax.tree.leaves(x0), *self._data]
         paths, self._structure = jax.tree.flatten_with_path(constraints, is_leaf=is_constraint)
         self.labels = [getattr(item, "_label", "") or _label(label, path) for path, item in paths]
         sets = [as_set(item, label) for (_, item), label in zip(paths, self.labels, strict=True)]
-        captures = Captures(_held((thaw(x0), constraints, args)))
+        captures = Captures(_held((thaw(x0), constraints, args, goal)))
+        items: list[Any] = sets if goal is None else [*sets, goal]
+        names = [*self.labels, "objective"]
 
         def trace(unknowns: Layout) -> dict[int, Trace]:
             return {
-                index: Trace(
-                    self._caller(index), unknowns, self._data, self.labels[index], captures
-                )
-                for index, item in enumerate(sets)
+                index: Trace(self._caller(index), unknowns, self._data, names[index], captures)
+                for index, item in enumerate(items)
                 if item._function() is not None
             }
 
@@ -95,7 +96,7 @@ class Template:
         return checksum(self.data(inputs), code)
 
     def functions(self, inputs: Sequence[Array], coarse: bool = False) -> dict[int, Function]:
-        """The function of each constraint that has one, by its position."""
+        """The function of each constraint that has one, by its position. The goal is last."""
         data, captured = self.data(inputs)[: len(self._data)], iter(inputs[len(self._given) :])
         return [
             {
@@ -111,18 +112,22 @@ class Template:
         aim, share = 1e-6 if eps < 1e-10 else 1e-4, 1 if self._coarse is None else 0.5
         return xp.where(tol < 0, aim, share * tol), xp.where(tol < 0, max(aim, 2 * eps), tol)
 
-    def sets(self, inputs: Sequence[Array]) -> list[Set]:
-        return self._fill(self.data(inputs))[0]
+    @property
+    def cost(self) -> Trace | None:
+        """The objective's, if that is a function."""
+        return self.traces.get(len(self.labels))
 
     def problem(self, inputs: Sequence[Array], tol: Array) -> Problem:
-        start, sets = self.unknowns.ravel(inputs[: len(self.unknowns.leaves)]), self.sets(inputs)
+        start = self.unknowns.ravel(inputs[: len(self.unknowns.leaves)])
+        sets, _, goal = self._fill(self.data(inputs))
 
         def problem(functions: dict[int, Function], tol: Array) -> Problem:
             blocks = [
                 item._block(self.unknowns, functions.get(k), self.labels[k])
                 for k, item in enumerate(sets)
             ]
-            return Problem(blocks, start, _no_looser(tol, start.dtype))
+            objective = goal and goal._objective(self.unknowns, start, functions.get(len(sets)))
+            return Problem(blocks, start, _no_looser(tol, start.dtype), objective=objective)
 
         aim, tol = self.tolerances(tol)
         fine = problem(self.functions(inputs), aim)
@@ -131,17 +136,17 @@ class Template:
         coarse = problem(self.functions(inputs, coarse=True), tol)
         return dataclasses.replace(fine, coarse=Coarse(coarse, self.unknowns))
 
-    def _fill(self, data: Sequence[Array]) -> tuple[list[Set], tuple[Any, ...]]:
+    def _fill(self, data: Sequence[Array]) -> tuple[list[Set], tuple[Any, ...], Any]:
         arrays = iter(data)
         leaves = [next(arrays) if is_spec(leaf) else leaf for leaf in self._leaves]
-        constraints, args = jax.tree.unflatten(self._treedef, leaves)
+        constraints, args, goal = jax.tree.unflatten(self._treedef, leaves)
         items = jax.tree.leaves(constraints, is_leaf=is_constraint)
-        return [as_set(*pair) for pair in zip(items, self.labels, strict=True)], args
+        return [as_set(*pair) for pair in zip(items, self.labels, strict=True)], args, goal
 
     def _caller(self, index: int) -> Any:
         def call(x: PyTree, data: Sequence[Array]) -> PyTree:
-            sets, args = self._fill(data)
-            return sets[index]._call(thaw(x), args)
+            sets, args, goal = self._fill(data)
+            return [*sets, goal][index]._call(thaw(x), args)
 
         return call
 

@@ -241,6 +241,7 @@ def _times_logarithms(tape: Tape, p: Affine, logs: Affine) -> Affine | None:
     if count not in (1, 2) or (terms.counts != count).any():
         return None
     rest, inner = logs.only(~ours), tape.inside(terms.matrix.indices)
+    assumed = tape.arguments["assumed"][tape.places(terms.matrix.indices)[0]]
     ratios = ratio(inner, p[owners(terms.counts)]).reshape(-1, count)
     own = count * np.arange(p.size) + np.argmax(ratios > 0, axis=1)
     factor, weight = ratios.ravel()[own], terms.matrix.data[own]
@@ -248,19 +249,24 @@ def _times_logarithms(tape: Tape, p: Affine, logs: Affine) -> Affine | None:
     if not ((factor > 0).all() and balanced):
         return None
     q = inner[own ^ 1] if count == 2 else Affine.of(np.ones(p.size))
-    return rel_entr(tape, p, q * (1 / factor)) * weight + product(tape, p, rest)
+    sides = assumed.reshape(-1, count).any(1)
+    return rel_entr(tape, p, q * (1 / factor), sides) * weight + product(tape, p, rest)
 
 
-def rel_entr(tape: Tape, p: Affine, q: Affine) -> Affine:
-    def general(p: Affine, q: Affine) -> Affine:
+def rel_entr(tape: Tape, p: Affine, q: Affine, assumed: Any = False) -> Affine:
+    """It is `assumed` that both are positive where the user's spelling is finite elsewhere too."""
+
+    def general(p: Affine, q: Affine, assumed: Flags) -> Affine:
         pairs = settled(tape, Affine.zip(p, q).ravel())
         compute = lambda u: scipy.special.rel_entr(u[::2], u[1::2])  # noqa: E731
-        return tape.atom(Kind.REL_ENTR, pairs, 2, compute, np.tile([0, -1], p.size))
+        slopes, assumed = np.tile([0, -1], p.size), np.repeat(assumed, 2)
+        return tape.atom(Kind.REL_ENTR, pairs, 2, compute, slopes, assumed=assumed)
 
-    def from_constant(p: Affine, q: Affine) -> Affine:
+    def from_constant(p: Affine, q: Affine, _: Flags) -> Affine:
         return scipy.special.xlogy(p.constant, p.constant) - log(tape, q) * p.constant
 
-    return either((p.varying.counts == 0) & (p.constant > 0), from_constant, general, p, q)
+    fixed = (p.varying.counts == 0) & (p.constant > 0)
+    return either(fixed, from_constant, general, p, q, np.broadcast_to(assumed, p.size))
 
 
 def xlogy(tape: Tape, p: Affine, q: Affine) -> Affine:
@@ -270,8 +276,8 @@ def xlogy(tape: Tape, p: Affine, q: Affine) -> Affine:
 def exp(tape: Tape, u: Affine) -> Affine:
     def of_logarithms(u: Affine) -> Affine:
         rows, columns, data = u.varying.terms
-        inner = tape.inside(columns)
-        return monomial(tape, inner, data, np.zeros(len(data), bool), rows) * np.exp(u.constant)
+        assumed = tape.arguments["assumed"][tape.places(columns)[0]]
+        return monomial(tape, tape.inside(columns), data, assumed, rows) * np.exp(u.constant)
 
     def general(u: Affine) -> Affine:
         return tape.atom(Kind.EXP, settled(tape, u), 1, np.exp, low=0)

@@ -12,10 +12,8 @@ from jax import Array, lax
 from jax.extend import core, source_info_util
 
 from cfpjax._src import jaxprs
+from cfpjax._src.reading import names
 from cfpjax._src.reading.constants import NUMPY
-
-_WHOLE = {"_interp", "_rel_entr", "hypot", "inv", "logaddexp", "slogdet", "solve", "xlogy"}
-"""JAX's functions that are read by name, because their steps hide what they are."""
 
 
 @dataclasses.dataclass(eq=False, repr=False)
@@ -47,32 +45,20 @@ class Node:
         return f"`{name.strip('_')}` at {source_info_util.summarize(self.origin.source_info)}"
 
 
-class Graph:
-    """The nodes that `jaxpr(x, *data)` needs, in order. Its constants come before `data`."""
+class Inliner:
+    """Turns equations into nodes. A subclass says which calls stay whole, and what loops become."""
 
-    def __init__(self, jaxpr: Any) -> None:
+    def __init__(self) -> None:
         self._nodes: list[Node] = []
         self._seen: dict[Hashable, Node] = {}
-        x, *data = jaxpr.invars
-        self.unknowns = x.aval.size
-        self._given = [self._add(Node("given", aval=v.aval)) for v in (*jaxpr.constvars, *data)]
-        unknowns, count = (
-            self._add(Node("unknowns", aval=x.aval, varies=True)),
-            len(jaxpr.constvars),
-        )
-        inputs = [*self._given[:count], unknowns, *self._given[count:]]
-        (self.output,) = self._inline(jaxpr, inputs, None)
-        self.nodes = self._needed([self.output], lambda node: node.varies or _in_numpy(node))
-        self.sources = [node for node in self.nodes if not (node.varies or _in_numpy(node))]
-        """The constants that JAX must supply: the data, and what NumPy cannot make of it."""
 
-    def constants(self, data: Sequence[Array]) -> list[Any]:
-        """The values of `sources`."""
-        values: dict[Node, Any] = dict(zip(self._given, data, strict=True))
-        for node in self._needed(self.sources, lambda node: True):
-            if node.run is not None:
-                values[node] = node.run(*(values[each] for each in node.inputs))
-        return [values[node] for node in self.sources]
+    def _whole(self, equation: Any, inputs: Sequence[Node]) -> str | None:
+        """The name of a call that is to stay one node."""
+        raise NotImplementedError
+
+    def _control(self, equation: Any, inputs: list[Node], origin: Any) -> list[Node] | None:
+        """The outputs of a loop or a condition that depends on the unknowns, if it has a rule."""
+        raise NotImplementedError
 
     def _needed(self, outputs: Iterable[Node], enter: Callable[[Node], bool]) -> list[Node]:
         needed = set(outputs)
@@ -124,26 +110,62 @@ class Graph:
         op, params, several = equation.primitive.name, equation.params, False
         avals, varies = [v.aval for v in equation.outvars], any(each.varies for each in inputs)
         if op in jaxprs.CALLS:
-            name = jaxprs.jax_name(equation)
-            if not (varies and name and name in _WHOLE):
-                inner = origin or (equation if name else None)
+            if (name := self._whole(equation, inputs)) is None:
+                inner = origin or (equation if jaxprs.jax_name(equation) else None)
                 return self._inline(jaxprs.body(equation), inputs, inner)
             op, params, several = name.strip("_"), {}, len(avals) > 1
             if op == "rel_entr" and "polynomial" in jaxprs.primitives(jaxprs.body(equation)):
                 op = "kl_div"  # JAX 0.12 gives both one name.
-        elif varies and op == "scan" and params["length"]:
-            return self._scan(equation, inputs, origin)
-        elif varies and op == "cond" and not inputs[0].varies:
-            branches = [self._inline(each, inputs[1:], origin) for each in params["branches"]]
-            cases = zip(avals, *branches, strict=True)
-            return [self._add(Node("choose", [inputs[0], *rest], {}, a)) for a, *rest in cases]
+            key: Hashable = op, tuple(inputs), id(jaxprs.body(equation))
+        elif varies and (outputs := self._control(equation, inputs, origin)) is not None:
+            return outputs
         else:
             several = equation.primitive.multiple_results
             op, inputs = _recognise(op, inputs)
-        run = functools.partial(_bind, equation)
-        node = Node(op, inputs, params, avals[0], False, run, origin or equation)
-        node = self._add(node, _key(op, inputs, params))
+            key = _key(op, inputs, params)
+        run = functools.partial(_bind, equation, several)
+        node = self._add(Node(op, inputs, params, avals[0], False, run, origin or equation), key)
         return self._results(node, avals) if several else [node]
+
+
+class Graph(Inliner):
+    """The nodes that `jaxpr(x, *data)` needs, in order. Its constants come before `data`."""
+
+    def __init__(self, jaxpr: Any) -> None:
+        super().__init__()
+        x, *data = jaxpr.invars
+        self.unknowns = x.aval.size
+        self._given = [self._add(Node("given", aval=v.aval)) for v in (*jaxpr.constvars, *data)]
+        unknowns, count = (
+            self._add(Node("unknowns", aval=x.aval, varies=True)),
+            len(jaxpr.constvars),
+        )
+        inputs = [*self._given[:count], unknowns, *self._given[count:]]
+        (self.output,) = self._inline(jaxpr, inputs, None)
+        self.nodes = self._needed([self.output], lambda node: node.varies or _in_numpy(node))
+        self.sources = [node for node in self.nodes if not (node.varies or _in_numpy(node))]
+        """The constants that JAX must supply: the data, and what NumPy cannot make of it."""
+
+    def constants(self, data: Sequence[Array]) -> list[Any]:
+        """The values of `sources`."""
+        values: dict[Node, Any] = dict(zip(self._given, data, strict=True))
+        for node in self._needed(self.sources, lambda node: True):
+            if node.run is not None:
+                values[node] = node.run(*(values[each] for each in node.inputs))
+        return [values[node] for node in self.sources]
+
+    def _whole(self, equation: Any, inputs: Sequence[Node]) -> str | None:
+        return names.checked(equation) if any(each.varies for each in inputs) else None
+
+    def _control(self, equation: Any, inputs: list[Node], origin: Any) -> list[Node] | None:
+        op, params = equation.primitive.name, equation.params
+        if op == "scan" and params["length"]:
+            return self._scan(equation, inputs, origin)
+        if op != "cond" or inputs[0].varies:
+            return None
+        branches = [self._inline(each, inputs[1:], origin) for each in params["branches"]]
+        cases = zip(equation.outvars, *branches, strict=True)
+        return [self._add(Node("choose", [inputs[0], *rest], {}, v.aval)) for v, *rest in cases]
 
     def _traced(self, function: Callable[..., Any], inputs: list[Node], origin: Any) -> list[Node]:
         specs = [jax.ShapeDtypeStruct(each.shape, each.aval.dtype) for each in inputs]
@@ -233,8 +255,11 @@ def _in_numpy(node: Node) -> bool:
     return node.op in NUMPY and plain
 
 
-def _bind(equation: Any, *inputs: Array) -> Any:
-    return equation.primitive.bind(*inputs, **equation.params)
+def _bind(equation: Any, several: bool, *inputs: Array) -> Any:
+    if equation.primitive.name not in jaxprs.CALLS:
+        return equation.primitive.bind(*inputs, **equation.params)
+    outputs = jaxprs.bind(equation, *inputs)
+    return outputs if several else outputs[0]
 
 
 def _key(op: str, inputs: Sequence[Node], params: dict[str, Any]) -> Hashable:

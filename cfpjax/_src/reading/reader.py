@@ -17,7 +17,7 @@ from cfpjax._src.reading.graph import Graph, Node
 from cfpjax._src.reading.model import Builder, Model
 from cfpjax._src.reading.rules import RULES
 from cfpjax._src.reading.rules.branches import Comparison
-from cfpjax._src.reading.settle import settled, without_dominated
+from cfpjax._src.reading.settle import has_indefinite_form, settled, without_dominated
 from cfpjax._src.reading.tape import Kind, Tape, Unreadable
 
 _LONG_ROW = 32
@@ -33,7 +33,7 @@ class Assumption(NamedTuple):
 
 class Reading(NamedTuple):
     curvature: str
-    """"affine", "convex", "concave" or "unknown". Only the first two have a model."""
+    """"affine", "convex", "concave", "indefinite" or "unknown". Only the first two have a model."""
     model: Model | None = None
     values: Callable[[Floats], Floats] | None = None
     """The model's values at a point. Those that another always exceeds are -inf."""
@@ -42,6 +42,10 @@ class Reading(NamedTuple):
     """Where the reading stopped."""
     size: float = 0
     """If that was at the memory limit, the bytes that it had asked for."""
+    signed: bool = False
+    """Whether its rows are the function's own levels, so that their multipliers show the side."""
+    is_distance: bool = False
+    """Whether its one value is the distance from the set that its rows describe."""
 
 
 class _Stop(NamedTuple):
@@ -51,9 +55,17 @@ class _Stop(NamedTuple):
 
 
 def read(
-    graph: Graph, constants: Sequence[Any], lower: Any, upper: Any, memory_limit: int
+    graph: Graph,
+    constants: Sequence[Any],
+    lower: Any,
+    upper: Any,
+    memory_limit: int,
+    is_cost: bool = False,
 ) -> Reading:
-    """The model of `lower <= graph(x) <= upper`. Raises `TooLarge` past the limit."""
+    """The model of `lower <= graph(x) <= upper`. Raises `TooLarge` past the limit.
+
+    If it `is_cost`, its value stays one row, and its constant says nothing of its size.
+    """
     with np.errstate(all="ignore"):
         tape = Tape(graph.unknowns, memory_limit, float(jnp.finfo(graph.output.aval.dtype).eps))
         levels = _interpret(tape, graph, constants)
@@ -62,7 +74,8 @@ def read(
         levels = Affine.of(levels).ravel()
         if np.isnan(levels.matrix.data).any() or np.isinf(levels.varying.matrix.data).any():
             return Reading("unknown", stopped="data that is not finite")
-        return _conclude(tape, levels, *(np.broadcast_to(a, levels.size) for a in (lower, upper)))
+        lower, upper = (np.broadcast_to(each, levels.size) for each in (lower, upper))
+        return _conclude(tape, levels, lower, upper, is_cost)
 
 
 def has_rules(graph: Graph) -> bool:
@@ -127,7 +140,7 @@ def _is_uniform(mask: Any) -> bool:
     return isinstance(mask, np.ndarray) and mask.size > 0 and mask.min() == mask.max()
 
 
-def _conclude(tape: Tape, levels: Affine, lower: Floats, upper: Floats) -> Reading:
+def _conclude(tape: Tape, levels: Affine, lower: Floats, upper: Floats, is_cost: bool) -> Reading:
     """Prove the values convex, and build their model."""
     affine = not (tape.kinds(levels) > Kind.STATE).any()
     sides = Affine.stack(
@@ -137,6 +150,10 @@ def _conclude(tape: Tape, levels: Affine, lower: Floats, upper: Floats) -> Readi
         ]
     )
     owners = np.append(np.flatnonzero(upper < np.inf), np.flatnonzero(lower > -np.inf))
+    if not affine and (lower > -np.inf).any():  # A side that can never bind need not be convex.
+        binds = ~(tape.bounds(settled(tape, sides))[1] <= 0)
+        binds |= np.bincount(owners[binds], minlength=levels.size)[owners] == 0
+        sides, owners = sides[binds], owners[binds]
     values = settled(tape, without_dominated(tape, sides, 0 * owners)[0])
     needs = demands(tape, values)
     if len(unmet := needs.unmet(tape)):
@@ -144,13 +161,16 @@ def _conclude(tape: Tape, levels: Affine, lower: Floats, upper: Floats) -> Readi
         needs = demands(tape, mirrored)
         concave = not len(needs.unmet(tape)) and not _assumptions(tape, needs.live)
         culprit = tape.steps[tape.variables["step"][unmet[0]]].node
-        return Reading("concave" if concave else "unknown", stopped=culprit.place)
+        other = "indefinite" if is_cost and has_indefinite_form(tape, values) else "unknown"
+        return Reading("concave" if concave else other, stopped=culprit.place)
     live, model = needs.live, Builder(tape.variables.size)
     if affine:
         model.between(levels, lower, upper, np.arange(levels.size))
+    elif is_cost:
+        model.between(values, -np.inf, 0.0, owners)
     else:
         needs = demands(tape, _add_values(model, tape, values, owners))
-    bound_all(model, tape, needs, _typical(tape, values))
+    bound_all(model, tape, needs, _typical(tape, values.varying if is_cost else values))
     evaluator = functools.cache(lambda: tape.evaluator(live))
 
     def evaluate(x: Floats) -> Floats:
@@ -161,7 +181,8 @@ def _conclude(tape: Tape, levels: Affine, lower: Floats, upper: Floats) -> Readi
 
     curved = (tape.variables["kind"][live] > Kind.STATE).any()
     built = model.finish(tape.unknowns.size)
-    return Reading("convex" if curved else "affine", built, evaluate, _assumptions(tape, live))
+    assumptions = _assumptions(tape, live)
+    return Reading("convex" if curved else "affine", built, evaluate, assumptions, signed=affine)
 
 
 def _add_values(model: Builder, tape: Tape, values: Affine, owners: Ints) -> Affine:

@@ -71,23 +71,46 @@ def _with_merged_squares(tape: Tape, entries: Affine) -> Affine:
     return entries
 
 
-def _with_quadratic_forms(tape: Tape, entries: Affine) -> Affine:
-    """Write each definite sum of products and squares as one sum of squares."""
-    rows, columns, data = entries.terms
-    kinds, variables = tape.kinds(entries), tape.variables
+def _second_degree(tape: Tape, entries: Affine) -> tuple[Flags, Flags]:
+    """The terms that are a product of two factors, and those that are a sum of squares."""
+    columns, kinds, variables = entries.matrix.indices, tape.kinds(entries), tape.variables
     products = (kinds == Kind.MONOMIAL) & (variables["count"][columns] == 2)
     first = variables["first"][columns[products]]
     products[products] = (tape.arguments["exponent"][np.add.outer(first, [0, 1])] == 1).all(1)
-    squares = kinds == Kind.SQUARES
+    return products, kinds == Kind.SQUARES
+
+
+def _factors(tape: Tape, entries: Affine, products: Flags, squares: Flags) -> tuple[Affine, Affine]:
+    """These terms of one entry, as `left @ right`."""
+    _, columns, data = entries.terms
+    paired, (alone, counts) = tape.places(columns[products])[0], tape.places(columns[squares])
+    left, right = (tape.stored(np.append(paired[side::2], alone)) for side in (0, 1))
+    weights = np.append(data[products], np.repeat(data[squares], counts))
+    return tape.expanded(left) * weights, tape.expanded(right)
+
+
+def has_indefinite_form(tape: Tape, entry: Affine) -> bool:
+    """Whether a settled entry has a form in the unknowns that bends downward, and no other bend."""
+    (products, squares), kinds = _second_degree(tape, entry), tape.kinds(entry)
+    columns = entry.matrix.indices[(kinds == Kind.MAX) | (kinds == Kind.NORM)]
+    straight = (kinds <= Kind.MAX) | (tape.variables["count"][entry.matrix.indices] == 1) & (kinds == Kind.NORM)
+    if not (products | squares | straight).all() or (tape.kinds(tape.inside(columns)) > Kind.COPY).any():
+        return False
+    left, right = _factors(tape, entry, products, squares)
+    if not left.size or (tape.kinds(Affine.stack([left, right])) > Kind.GIVEN).any():
+        return False
+    whole = _expanded(tape, left, right)[1]
+    return _root(whole[1:, 1:], 1000 * tape.eps) is None
+
+
+def _with_quadratic_forms(tape: Tape, entries: Affine) -> Affine:
+    """Write each definite sum of products and squares as one sum of squares."""
+    (rows, _, data), (products, squares) = entries.terms, _second_degree(tape, entries)
     mixed = entries.any(squares & (data > 0)) & entries.any(squares & (data < 0))
     wanted, done, forms = np.flatnonzero(entries.any(products) | mixed), [], []
     for row in wanted:
-        terms = np.arange(*entries.matrix.indptr[row : row + 2])
-        pairs, single = terms[products[terms]], terms[squares[terms]]
-        paired, (alone, counts) = tape.places(columns[pairs])[0], tape.places(columns[single])
-        left, right = (tape.stored(np.append(paired[side::2], alone)) for side in (0, 1))
-        weights = np.append(data[pairs], np.repeat(data[single], counts))
-        form = _quadratic_form(tape, tape.expanded(left) * weights, tape.expanded(right))
+        terms, own = slice(*entries.matrix.indptr[row : row + 2]), entries[np.array([row])]
+        form = _quadratic_form(tape, *_factors(tape, own, products[terms], squares[terms]))
         if form is not None:
             done.append(row)
             forms.append(form)
@@ -97,14 +120,21 @@ def _with_quadratic_forms(tape: Tape, entries: Affine) -> Affine:
     return kept + Affine.stack(forms).summed(np.array(done), entries.size)
 
 
-def _quadratic_form(tape: Tape, left: Affine, right: Affine) -> Affine | None:
-    """`left @ right` as plus or minus a sum of squares and an affine rest, if it is definite."""
+def _expanded(tape: Tape, left: Affine, right: Affine) -> tuple[Ints, sp.csr_array]:
+    """The variables of `left @ right`, from the 1 on, and its symmetric matrix in them."""
     used = np.union1d(np.append(left.matrix.indices, 0), right.matrix.indices)
     tape.afford(min(left.counts @ right.counts.astype(float), float(len(used)) ** 2))
     a, b = (each.wide(tape.variables.size)[:, used] for each in (left, right))
     dense = left.counts @ right.counts.astype(float) > 10.0 * len(used) * (len(used) + left.size)
     whole = sp.csr_array(a.toarray().T @ b.toarray() if dense else a.T @ b)
-    whole = sp.csr_array((whole + whole.T) / 2)
+    # A square that has cancelled to rounding is gone, whatever sign it was left with.
+    lost = np.abs(whole.diagonal()) <= 4 * tape.eps * abs(a.multiply(b)).sum(0)
+    return used, sp.csr_array((whole + whole.T) / 2 - sp.diags_array(whole.diagonal() * lost))
+
+
+def _quadratic_form(tape: Tape, left: Affine, right: Affine) -> Affine | None:
+    """`left @ right` as plus or minus a sum of squares and an affine rest, if it is definite."""
+    used, whole = _expanded(tape, left, right)
     form, sign = whole[1:, 1:], np.sign(whole.diagonal()[1:].sum()) or 1.0
     root = _root(sign * form, tape.eps)
     if root is None:
@@ -122,27 +152,46 @@ def _quadratic_form(tape: Tape, left: Affine, right: Affine) -> Affine | None:
 
 
 def _root(form: sp.csr_array, eps: float) -> sp.csr_array | None:
-    """`R` with `R.T @ R == form` to rounding, if the form is positive semidefinite."""
+    """`R` with `R.T @ R == form`, if the form is positive semidefinite. No ridge is ever added.
+
+    Where its data was rounded to `eps`, a singular form has eigenvalues of that size and either
+    sign. Only then are those dropped.
+    """
     size, diagonal = form.shape[0], form.diagonal()
     if not form.count_nonzero():
         return sp.csr_array((0, size))
-    scales = np.sqrt(np.where(diagonal > 0, diagonal, np.abs(form.data).max()))
-    unit = sp.diags_array(1 / scales) @ form @ sp.diags_array(1 / scales)
-    noise = 8 * eps * size**0.5
-    if size <= _LARGEST_DENSE_FORM or form.nnz > size**2 / 10:
-        upper, pivots, rank, _ = scipy.linalg.lapack.dpstrf(unit.toarray(), tol=noise)
-        root = np.triu(upper)[:rank, np.argsort(pivots)]
-        fits = np.abs(root.T @ root - unit.toarray()).max() <= 64 * noise
-        return sp.csr_array(root * scales) if fits else None
+    scales = np.sqrt(np.where(diagonal > 0, diagonal, 1))
+    unit = sp.csr_array(sp.diags_array(1 / scales) @ form @ sp.diags_array(1 / scales))
+    if (abs(unit) @ np.ones(size))[diagonal <= 0].any():
+        return None
+    exact = 8 * float(np.finfo(float).eps) * size**0.5
+    sparse = size > _LARGEST_DENSE_FORM and form.nnz <= size**2 / 10
+    root = (_sparse_root if sparse else _dense_root)(unit, exact)
+    if root is None and size <= 20 * _LARGEST_DENSE_FORM:
+        values, vectors = np.linalg.eigh(unit.toarray())
+        kept = values > -2 * values[0]
+        if values[0] >= -8 * eps * (size**0.5 + values[-1]):
+            root = np.sqrt(values[kept, None]) * vectors.T[kept]
+    return None if root is None else sp.csr_array(root * scales)
+
+
+def _dense_root(unit: sp.csr_array, noise: float) -> Floats | None:
+    upper, pivots, rank, _ = scipy.linalg.lapack.dpstrf(unit.toarray(), tol=noise)
+    root = np.triu(upper)[:rank, np.argsort(pivots)]
+    return root if np.abs(root.T @ root - unit.toarray()).max() <= 64 * noise else None
+
+
+def _sparse_root(unit: sp.csr_array, noise: float) -> sp.csr_array | None:
+    """The shift is of the size of float64's own rounding, and lets a zero pivot pass."""
     try:
-        shifted = sp.csc_array(unit + noise * sp.eye_array(size))
+        shifted = sp.csc_array(unit + noise * sp.eye_array(unit.shape[0]))
         lu = splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
     except RuntimeError:
         return None
     pivots = lu.U.diagonal()
     if (pivots <= 0).any() or (lu.perm_r != lu.perm_c).any():
         return None
-    return sp.csr_array((sp.diags_array(pivots**-0.5) @ lu.U)[:, lu.perm_c] * scales)
+    return sp.csr_array((sp.diags_array(pivots**-0.5) @ lu.U)[:, lu.perm_c])
 
 
 def without_dominated(tape: Tape, entries: Affine, groups: Ints) -> tuple[Affine, Flags]:

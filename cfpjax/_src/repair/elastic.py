@@ -9,9 +9,10 @@ import scipy.sparse as sp
 from cfpjax._src.conic import search
 from cfpjax._src.conic.objective import Objective
 from cfpjax._src.conic.outcome import Outcome, Task
+from cfpjax._src.conic.polish import polished
 from cfpjax._src.reading.affine import Floats, Ints
 from cfpjax._src.reading.model import Model
-from cfpjax._src.repair.goal import TIE_BREAK
+from cfpjax._src.repair.goal import tie_break
 from cfpjax._src.solution import Engine
 
 _DUAL_NOISE = 1e-9
@@ -20,15 +21,15 @@ _MOST_FOR_ACTIVE_SETS = 600
 
 class Repaired(NamedTuple):
     x: Floats
-    cost: float
-    """The least that the model allows."""
+    rows: Floats
+    """The multiplier of each of the model's rows."""
     engine: Engine
 
 
 def repaired(
     task: Task, weights: Floats, norm: float, tol: float, values: Callable[[Floats], Floats]
 ) -> Repaired | None:
-    """The values that have `weights` come first, and the others are kept. None if unsure."""
+    """The values that have `weights` come first, and the others are kept. None with no conflict."""
     model, target, count = task.model, task.target, len(weights)
     assert target is not None
     soft = np.flatnonzero((model.values >= 0) & (model.values < count))
@@ -40,14 +41,18 @@ def repaired(
         tol,
         lambda x: values(x)[count:].max(initial=-np.inf),
     )
-    if least.x is None or least.accepted is None or least.accepted.point is None:
+    if least.x is None or least.accepted is None or least.accepted.rows is None:
         return None
-    best = cost.at(least.accepted.point) * unit ** (2 if norm == 2 else 1)
-    slack = np.maximum(values(least.x)[:count], 0)
+    outcome, slack = least.accepted, np.maximum(values(least.x)[:count], 0)
     if (weights * slack <= tol * weights).all():
-        nearest = search.search(task, target, tol, lambda x: values(x).max(initial=-np.inf))
-        if nearest.accepted is not None and nearest.x is not None:
-            return Repaired(nearest.x, 0.0, nearest.engine)
+        return None
+    if norm == 2:  # An interior point has half the digits of the slack.
+        outcome = polished(Task(elastic, task.memory_limit, cost=cost), outcome, elastic.width) or outcome
+        least = least._replace(x=outcome.point[: len(target)])  # type: ignore[index]
+        slack = np.maximum(values(least.x)[:count], 0)  # type: ignore[arg-type]
+    assert outcome.rows is not None and least.x is not None
+    rows = outcome.rows[: len(model.lower)] * unit ** (2 if norm == 2 else 1)
+    rows[soft[own == 0]] = 0
 
     def as_good(x: Floats) -> bool:
         found = values(x)
@@ -56,7 +61,7 @@ def repaired(
         return not worse and bool((found[count:] <= tol).all())
 
     if norm == 1 and least.engine == Engine.HIGHS:
-        face = _face(model, soft, own / unit, least.accepted)
+        face = _face(model, soft, own / unit, outcome)
     else:
         face = _shifted(model, soft, np.where(own > 0, slack[model.values[soft]], np.inf))
     # The face has no interior, which an active-set method does not mind.
@@ -64,7 +69,7 @@ def repaired(
     engines = [Engine.HIGHS] * int(free <= _MOST_FOR_ACTIVE_SETS) + [Engine.CLARABEL]
     outcomes = (search.run(each, task._replace(model=face)).point for each in engines)
     points = (each[: len(target)] for each in outcomes if each is not None)
-    return Repaired(next(filter(as_good, points), least.x), best, least.engine)
+    return Repaired(next(filter(as_good, points), least.x), rows, least.engine)
 
 
 def _elastic(
@@ -86,7 +91,7 @@ def _elastic(
             (np.tile(rows[:-1], 2), width + new, -twice),
             (rows, np.full(size + 1, len(cost)), np.ones(size + 1)),
         ]
-        cost, added = np.append(cost * TIE_BREAK / max(count, 1), 1), added + size + 1
+        cost, added = np.append(cost * tie_break(count), 1), added + size + 1
     rows, columns, data = map(np.concatenate, zip(*parts, strict=True))
     elastic = Model.linear(
         sp.csr_array((data, (rows, columns)), (height + added, len(cost))),
@@ -97,7 +102,7 @@ def _elastic(
     elastic.rows.eliminate_zeros()
     if norm != 2:
         return elastic, Objective.linear(cost)
-    return elastic, Objective(0 * cost, sp.diags_array(cost**2, format="csr"), scale=2.0)
+    return elastic, Objective(0 * cost, sp.diags_array(cost**2, format="csr"))
 
 
 def _face(model: Model, soft: Ints, weights: Floats, least: Outcome) -> Model:

@@ -1,14 +1,21 @@
 """What makes one slack less than another."""
 
-import jax.numpy as jnp
-from jax import Array
+from typing import Any
 
-from cfpjax._src.linalg.basics import largest
+import jax.numpy as jnp
+
 from cfpjax._src.methods.base import Method
 from cfpjax._src.node import PyTree, static
 
-TIE_BREAK = 1e-4
-"""The share of the mean slack in the cost, when the largest is what counts."""
+
+def tie_break(count: int) -> float:
+    """The weight of the total of `count` slacks in the cost, when the largest is what counts."""
+    return 1e-4 / max(count, 1)
+
+
+def widest_tier(dtype: Any) -> float:
+    """The ratio of weights within which one solve resolves the lighter values' slack."""
+    return 100.0 if jnp.finfo(dtype).eps < 1e-10 else 20.0
 
 
 class Least(Method):
@@ -17,11 +24,3 @@ class Least(Method):
     weights: PyTree
     norm: float = static()
     memory_limit: int | None = static()
-
-
-def cost(weighted: Array, norm: float) -> Array:
-    """The norm of the weighted slack, or its square."""
-    if norm == 2:
-        return jnp.square(weighted).sum()
-    size = jnp.abs(weighted).sum()
-    return size if norm == 1 else largest(weighted) + TIE_BREAK * size / max(weighted.size, 1)

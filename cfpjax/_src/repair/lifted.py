@@ -1,6 +1,12 @@
-"""Any constraints, in the unknowns `(x, shifts)`, where a shift moves the bounds of one value."""
+"""The least slack of any constraints, as a reduction to `minimize` and `project`.
+
+The unknowns are `(x, shifts)`, where a shift moves the bounds of one value. Beside a much heavier
+value's cost, a light one's is lost in rounding. So weights that are far apart form tiers: each
+solve fixes the slack of the heaviest tier that is left, and the next one takes the rest.
+"""
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -9,20 +15,35 @@ import numpy as np
 from jax import Array, lax
 
 from cfpjax._src.engine.job import Inputs
-from cfpjax._src.handover.method import Conic
-from cfpjax._src.linalg.basics import epsilon, largest, select
+from cfpjax._src.linalg.basics import divide, dot, largest, select
 from cfpjax._src.minimize import minimize
 from cfpjax._src.node import Node, PyTree, is_traced, static
 from cfpjax._src.problem.layout import join, split
 from cfpjax._src.problem.lifted import OnFirst, Shifted, restated
 from cfpjax._src.problem.modules import freeze, thaw
-from cfpjax._src.problem.sets import Set, as_set, flattened, is_constraint
+from cfpjax._src.problem.sets import Set, as_set, is_constraint
 from cfpjax._src.project import project
 from cfpjax._src.repair import goal
 from cfpjax._src.repair.program import RepairProgram
 from cfpjax._src.solution import Solution, Status
 
 _SECOND_STEPS = 300
+_WIDEST_WEIGHTS = 1e8
+"""Traced weights get the tiers that this ratio can need. The last tier takes all that is left."""
+
+
+def count_tiers(weights: PyTree, dtype: Any) -> int:
+    ratio = goal.widest_tier(dtype)
+    if is_traced(weights):
+        return math.ceil(math.log(_WIDEST_WEIGHTS, ratio))
+    left, count = np.concatenate([np.ravel(each) for each in jax.tree.leaves(weights)]), 0
+    while (left := left[left > 0]).size:
+        left, count = left[left < left.max() / ratio], count + 1
+    return max(count, 1)
+
+
+def needs_tiers(weights: Array) -> Array:
+    return ((weights > 0) & (weights < largest(weights) / goal.widest_tier(weights.dtype))).any()
 
 
 def by_shifts(
@@ -35,18 +56,22 @@ def by_shifts(
     options: dict[str, Any],
 ) -> Solution:
     """`given` is `(constraints, keep)`, and `options` are for each solve."""
-    norm = least.norm
-    lifted = _lift(program, inputs, *given, args, norm, options)
+    lifted = _lift(program, inputs, *given, args, least.norm, options)
     # A value that weighs nothing would take slack for nothing.
     doubtful = any(is_traced(each) or not np.all(each) for each in jax.tree.leaves(least.weights))
-    if traced and norm == 2 and not lifted.cost.ranked and not isinstance(options["method"], Conic):
-        found = _by_multipliers(lifted)
-        doubtful |= epsilon(lifted.tol) > 1e-10  # A thin set could pass for a conflict.
-    else:
-        found = _in_two_solves(lifted, traced, curved=program.template.shape.curved_rows > 0)
-    if doubtful:
-        found = _unless_feasible(project(given, lifted.point, args, **options), found)
-    return program.with_slack(inputs, dataclasses.replace(found, x=freeze(found.x[0])))
+    nearest = project(given, lifted.point, args, **options) if doubtful or not traced else None
+    if nearest is not None and not traced and nearest.success:
+        return program.with_slack(inputs, dataclasses.replace(nearest, x=freeze(nearest.x)))
+    found = _least(lifted, count_tiers(least.weights, lifted.tol.dtype), traced)
+    if traced or found.success:
+        found = _nearest(lifted, found, traced and program.template.shape.curved_rows > 0)
+    found = dataclasses.replace(found, x=freeze(found.x[0]))
+    if nearest is not None and traced:
+        own = freeze(nearest.x), nearest.status, nearest.violation
+        found.x, found.status, found.violation = select(
+            nearest.success, own, (found.x, found.status, found.violation)
+        )
+    return program.with_slack(inputs, found)
 
 
 class _Cost(Node):
@@ -55,35 +80,34 @@ class _Cost(Node):
     weights: Array
     ranked: list[tuple[Set, Array]]
     norm: float = static()
+    peak: Any = 1.0
+    """With the norm `inf`, the weight of the largest slack. At 0 only the total is left."""
 
     def __call__(self, z: PyTree, *args: Any) -> Array:
         parts = [self.weights * z[1]]
         for item, weights in self.ranked:
             levels = join(jax.tree.leaves(item._levels(z[0], args)), weights.dtype)
             parts.append(weights * jnp.maximum(levels, 0))
-        return goal.cost(jnp.concatenate(parts), self.norm)
-
-
-class _Distance(Node):
-    point: Array
-
-    def __call__(self, z: PyTree) -> Array:
-        return jnp.square(flattened(z[0])[1] - self.point).sum()
+        weighted = jnp.concatenate(parts)
+        if self.norm == 2:
+            return jnp.square(weighted).sum()
+        sizes = jnp.abs(weighted)
+        if self.norm == 1:
+            return sizes.sum()
+        return self.peak * jnp.max(sizes, initial=0) + goal.tie_break(sizes.size) * sizes.sum()
 
 
 class _Within(Node):
-    """Holds the shifts to their cost, or else to their sizes."""
+    """Holds each shift to a size, and with the norm 1 each tier of them to its cost."""
 
-    weights: Array
-    total: Array
     sizes: Array
+    tiers: Array | None = None
+    """A row of weights for each."""
+    totals: Array | None = None
 
     def __call__(self, z: PyTree, *args: Any) -> list[Array]:
-        return [
-            jnp.abs(self.weights * z[1]).sum() - self.total,
-            z[1] - self.sizes,
-            -z[1] - self.sizes,
-        ]
+        sides = [z[1] - self.sizes, -z[1] - self.sizes]
+        return sides if self.tiers is None else [*sides, dot(self.tiers, jnp.abs(z[1])) - self.totals]
 
 
 class _Lifted(NamedTuple):
@@ -93,9 +117,12 @@ class _Lifted(NamedTuple):
     args: tuple[Any, ...]
     cost: _Cost
     tol: Array
-    slope: Array
-    """The typical slope of a weighted value."""
     options: dict[str, Any]
+
+    def within(self, wanted: Array, steps: int) -> dict[str, Any]:
+        """The options for a solve that takes no step unless it is `wanted`."""
+        given = self.options["max_steps"]
+        return self.options | {"max_steps": jnp.where(wanted, steps if given is None else given, 0)}
 
 
 def _lift(
@@ -107,7 +134,7 @@ def _lift(
     norm: float,
     options: dict[str, Any],
 ) -> _Lifted:
-    template, (point, weights, tol, slope) = program.template, program.measure(inputs)
+    template, (point, weights, tol) = program.template, program.measure(inputs)
     items = jax.tree.leaves(constraints, is_constraint)
     sizes = [size for size, _ in template.block_sizes[: len(items)]]
     is_ranked = [
@@ -130,86 +157,97 @@ def _lift(
         weights[~np.repeat(np.array(is_ranked, bool), sizes)] if ranked else weights, ranked, norm
     )
     return _Lifted(
-        (shifted, restated(keep, OnFirst, "keep")), thaw(point), args, cost, tol, slope, options
+        (shifted, restated(keep, OnFirst, "keep")), thaw(point), args, cost, tol, options
     )
 
 
-def _by_multipliers(lifted: _Lifted) -> Solution:
-    """A few projections in which `x` weighs very little: the method of multipliers.
-
-    With or without a conflict, that converges to the nearest of the points of least slack (Chiche
-    and Gilbert, 2016). Each round gains a factor of about that weight.
-    """
-    weights, eps = lifted.cost.weights, epsilon(lifted.tol)
-    held = jnp.maximum(weights, eps**0.5 * jnp.where(weights.any(), largest(weights), 1))
-    near = (eps**0.45 if eps < 1e-10 else eps**0.5) * lifted.slope**2
-    metric = jax.tree.map(lambda _: near, freeze(lifted.point)), held**2
-
-    def one_round(total: Array, _: None) -> tuple[Array, Solution]:
-        found = project(
-            lifted.constraints,
-            (lifted.point, -total),
-            lifted.args,
-            weights=metric,
-            **lifted.options,
-        )
-        return total + found.x[1], dataclasses.replace(found, x=freeze(found.x))
-
-    _, rounds = lax.scan(one_round, jnp.zeros_like(held), length=2 if eps < 1e-10 else 3)
-    found = jax.tree.map(lambda each: each[-1], rounds)
-    moves = [
-        largest(each[-1] - each[-2]) for each in jax.tree.leaves(lax.stop_gradient(rounds.x[0]))
-    ]
-    slack = lax.stop_gradient(found.x[1])
-    # The slope of the squared slack at `x` is the last move times the weight of `x`.
-    flat = near * largest(jnp.stack(moves)) <= max(eps**0.35, 1e-4) * lifted.slope * largest(
-        held * slack
-    )
-    unsettled = found.success & ~flat & (largest(slack) > lifted.tol)
-    status = jnp.where(unsettled, jnp.int32(Status.STALLED), found.status)
-    return dataclasses.replace(
-        found, x=thaw(found.x), status=status, steps=rounds.steps.sum(dtype=jnp.int32)
-    )
+def _tiers(weights: Array, count: int) -> Array:
+    """For each tier, the weights of its values as shares of its heaviest. Others are zero."""
+    rows, ratio = [], goal.widest_tier(weights.dtype)
+    for index in range(count):
+        top = lax.stop_gradient(largest(weights))
+        own = (weights >= top / ratio) | (index == count - 1)
+        rows.append(jnp.where(own, divide(weights, top), 0))
+        weights = jnp.where(own, 0, weights)
+    return jnp.stack(rows)
 
 
-def _unless_feasible(nearest: Solution, found: Solution) -> Solution:
-    pairs = [
-        (freeze(x), each.status, each.violation)
-        for x, each in ((nearest.x, nearest), (found.x[0], found))
-    ]
-    x, status, violation = select(nearest.success, *pairs)
-    return dataclasses.replace(found, x=(thaw(x), found.x[1]), status=status, violation=violation)
+def _held(lifted: _Lifted, shifts: Array, tiers: Array, fixed: Array, room: Any) -> _Within:
+    """What keeps the cost of the `fixed` tiers. By the norm 1, slack can move within a tier."""
+    sizes = jnp.where(jnp.abs(shifts) > lifted.tol, jnp.abs(shifts) + room, 0)
+    own, weights = (tiers * fixed[:, None]).any(0), lifted.cost.weights
+    if lifted.cost.norm == 1:
+        totals = dot(tiers, sizes)
+        trades = (tiers * (totals > 0)[:, None]).any(0)
+        totals = jnp.where(fixed & (totals > 0), totals, jnp.inf)
+        return _Within(jnp.where(own & ~trades, 0, jnp.inf).astype(sizes.dtype), tiers, totals)
+    most = jnp.inf
+    if lifted.cost.norm == np.inf:
+        most = jnp.where(weights > 0, divide(largest(weights * (jnp.abs(shifts) + room)), weights), jnp.inf)
+    return _Within(jnp.where(own, sizes, jnp.where(fixed.any(), most, jnp.inf)))
 
 
-def _in_two_solves(lifted: _Lifted, traced: bool, curved: bool) -> Solution:
-    """The least slack, and then the nearest point that needs no more."""
+def _least(lifted: _Lifted, count: int, traced: bool) -> Solution:
+    """One solve for each tier. Lighter values take part in it, but no lighter than it can see."""
     cost, start = lifted.cost, (lifted.point, jnp.zeros_like(lifted.cost.weights))
-    least = minimize(cost, lifted.constraints, start, lifted.args, **lifted.options)
-    least = dataclasses.replace(least, value=None, gap=None, multipliers=None)
-    if not (traced or least.success):
-        return least
-    shifts = least.x[1]
-    sizes = jnp.where(jnp.abs(shifts) > lifted.tol, jnp.abs(shifts), 0)
-    # By the norm 1, slack can move from one value to another at no cost.
-    trades = (cost.norm == 1) & sizes.any()
-    total = jnp.where(trades, (cost.weights * jnp.abs(shifts)).sum(), jnp.inf)
-    within = _Within(cost.weights, total, jnp.where(trades | (cost.weights == 0), jnp.inf, sizes))
+
+    def judged(found: Solution, weights: Array) -> Solution:
+        """No slack at all needs no multipliers to show that it is least."""
+        none = (found.violation <= lifted.tol) & ~(jnp.abs(found.x[1]) * (weights > 0) > lifted.tol).any()
+        status = jnp.where(none & (not cost.ranked), jnp.int32(Status.FEASIBLE), found.status)
+        return Solution(freeze(found.x), status, found.violation, found.steps, found.evaluations, None, found.radius, found.conflict[:2], found.notes)
+
+    if count == 1 or cost.ranked:
+        found = judged(minimize(cost, lifted.constraints, start, lifted.args, **lifted.options), cost.weights)
+        return dataclasses.replace(found, x=thaw(found.x))
+    tiers, lightest = _tiers(cost.weights, count), goal.widest_tier(cost.weights.dtype) ** -3
+
+    def solved(z: PyTree, index: Any, wanted: Array) -> Solution:
+        fixed = jnp.arange(count) < index
+        weights = jnp.where((tiers * fixed[:, None]).any(0), 0, cost.weights)
+        weights = divide(weights, lax.stop_gradient(largest(weights)))
+        weights = jnp.where(weights > 0, jnp.maximum(weights, lightest), 0)
+        own = _Cost(weights, [], cost.norm, jnp.asarray(index == 0, weights.dtype))
+        parts = *lifted.constraints, _held(lifted, z[1], tiers, fixed, lifted.tol / 2)
+        return judged(minimize(own, parts, thaw(z), lifted.args, **lifted.within(wanted, 10_000)), weights)
+
+    def one_tier(last: Solution, index: Any) -> tuple[Solution, None]:
+        left = (tiers * (jnp.arange(count) >= index)[:, None]).any(0)
+        wanted = (index == 0) | (last.success & (left & (jnp.abs(last.x[1]) > lifted.tol)).any())
+        if not (traced or wanted):
+            return last, None
+        found = solved(last.x, index, wanted)
+        found.steps += last.steps
+        later = (index > 0) & ~found.success  # The heavier tiers' slack is still right.
+        stalled = dataclasses.replace(last, status=jnp.int32(Status.STALLED))
+        return select(wanted, select(later, stalled, found), last), None
+
+    begun = jax.eval_shape(lambda: solved(freeze(start), 0, jnp.array(True))) if traced else None
+    if traced:
+        found = jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), begun)
+        found = lax.scan(one_tier, dataclasses.replace(found, x=freeze(start)), jnp.arange(count))[0]
+    else:
+        found = solved(freeze(start), 0, jnp.array(True))
+        for index in range(1, count):
+            found = one_tier(found, index)[0]
+    return dataclasses.replace(found, x=thaw(found.x))
+
+
+def _nearest(lifted: _Lifted, least: Solution, differentiable_curves: bool) -> Solution:
+    """The nearest point that needs no more slack, if that is found, and otherwise the same."""
+    cost, shifts = lifted.cost, least.x[1]
+    tiers = _tiers(cost.weights, 1 if cost.norm != 1 else count_tiers(cost.weights, shifts.dtype))
+    within = _held(lifted, shifts, tiers, jnp.ones(len(tiers), bool), 0)
     parts = *lifted.constraints, within, [restated(item, OnFirst) for item, _ in cost.ranked]
     # Curved sets that only touch have no multipliers, and so no derivative of a nearest point.
-    wanted = least.success & ~(sizes.any() & (traced and curved))
-    if traced or sizes.any() or not cost.weights.all():
-        steps = lifted.options["max_steps"]
-        steps = jnp.where(wanted, _SECOND_STEPS if steps is None else steps, 0)
-        options: dict[str, Any] = lifted.options | {"max_steps": steps}
-        near = minimize(
-            _Distance(flattened(lifted.point)[1]), parts, least.x, lifted.args, **options
-        )
-    else:
-        near = project(parts, start, lifted.args, **lifted.options)
-    better = near.success & wanted
-    x, violation = select(
-        better, (freeze(near.x), near.violation), (freeze(least.x), least.violation)
-    )
-    return dataclasses.replace(
-        least, x=thaw(x), violation=violation, steps=least.steps + near.steps
-    )
+    conflict = (jnp.abs(shifts) * (cost.weights > 0) > lifted.tol).any()
+    wanted = least.success & ~(conflict & differentiable_curves)
+    weights = jax.tree.map(lambda _: 1.0, freeze(lifted.point)), 0.0
+    start, options = (lifted.point, lax.stop_gradient(shifts)), lifted.within(wanted, _SECOND_STEPS)
+    near = project(parts, start, lifted.args, weights=weights, **options)
+    own, other = ((freeze(each.x), each.violation) for each in (near, least))
+    x, violation = select(near.success & wanted, own, other)
+    failed = wanted & ~near.success & ~conflict & (not cost.ranked)
+    status = jnp.where(failed, jnp.int32(Status.STALLED), least.status)
+    steps = least.steps + near.steps
+    return dataclasses.replace(least, x=thaw(x), status=status, violation=violation, steps=steps)

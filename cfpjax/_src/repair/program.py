@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from cfpjax._src import derivative, verify
 from cfpjax._src.batching import Batch
 from cfpjax._src.conic.outcome import Task
 from cfpjax._src.engine.job import Inputs, Job, Result, Rules, compiled
 from cfpjax._src.engine.program import Program
-from cfpjax._src.linalg.basics import epsilon, select, typical
+from cfpjax._src.linalg.basics import select
 from cfpjax._src.methods import polyhedral
 from cfpjax._src.methods.base import Stage
-from cfpjax._src.nearest.optimality import nan_slope_unless
 from cfpjax._src.node import PyTree
 from cfpjax._src.problem.layout import Layout
-from cfpjax._src.problem.problem import Problem, worst
+from cfpjax._src.problem.problem import worst
 from cfpjax._src.problem.weights import flat_weights
 from cfpjax._src.repair import goal, soft_rows
 from cfpjax._src.repair.soft_rows import Soft
@@ -45,16 +45,15 @@ class RepairProgram(Program):
 
     def weights(self, inputs: Inputs) -> Array:
         method: Any = self.unpack(inputs)[1]
-        return flat_weights(method.weights, self.loosened, "the constraints' values", True)
+        return flat_weights(method.weights, self.loosened, "the constraints' values")
 
     @functools.cached_property
     def measure(self) -> Any:
-        """`inputs -> (point, weights, tol, the typical slope of a weighted value)`."""
+        """`inputs -> (point, weights, tol)`."""
 
-        def measure(inputs: Inputs) -> tuple[PyTree, Array, Array, Array]:
-            problem, weights = self.unpack(inputs)[0], self.weights(inputs)
-            slope = typical(weights * problem.row_norms(problem.start)[: len(weights)])
-            return self.template.unknowns.unravel(problem.start), weights, problem.promised, slope
+        def measure(inputs: Inputs) -> tuple[PyTree, Array, Array]:
+            problem = self.unpack(inputs)[0]
+            return self.template.unknowns.unravel(problem.start), self.weights(inputs), problem.promised
 
         return compiled(measure)
 
@@ -65,17 +64,23 @@ class RepairProgram(Program):
 
     def _with_slack(self, inputs: Inputs, found: Solution) -> Solution:
         problem = self.unpack(inputs)[0]
-        values = problem.values(self.template.unknowns.ravel(found.x))
-        own, kept = jnp.split(values, [self.loosened.size])
+        x = self.template.unknowns.ravel(found.x)
+        own, kept = jnp.split(problem.values(x), [self.loosened.size])
         slack = jnp.where(own <= problem.promised, 0, own)
         violation = worst(lax.stop_gradient(jnp.concatenate([own - slack, kept])))
         status = jnp.where(violation < jnp.inf, Status.STALLED, Status.NONFINITE).astype(jnp.int32)
         status = jnp.where(found.success & (violation > problem.promised), status, found.status)
-        return dataclasses.replace(
-            found,
-            status=status,
-            violation=violation,
-            conflict=found.conflict[1],
+        x, slack = derivative.nan_unless(status == Status.FEASIBLE, inputs, (x, slack))
+        return Solution(
+            self.template.unknowns.unravel(x),
+            status,
+            violation,
+            found.steps,
+            found.evaluations,
+            None,
+            found.radius,
+            found.conflict[1],
+            found.notes,
             slack=self.loosened.unravel(slack),
         )
 
@@ -94,6 +99,8 @@ class RepairProgram(Program):
         found, multipliers, _basis = polyhedral.settle(
             problem, begun, max_steps, axis, certify=False
         )
+        nearest = verify.verdict(problem, verify.Candidate(found.x, multipliers)).status
+        found.status = jnp.where(found.success, nearest, found.status)
         sound = jnp.isfinite(self.weights(inputs)).all()
         found.status = jnp.where(sound, found.status, jnp.int32(Status.NONFINITE))
         return Result(self.present(problem, found), jnp.sign(multipliers))
@@ -102,8 +109,7 @@ class RepairProgram(Program):
         (problem, _method, max_steps), soft = self.unpack(inputs), self._soft(inputs)
         begun = self.begin(problem, previous)
         pivots = polyhedral.most_pivots(soft.rows, begun.steps < max_steps)
-        found = soft_rows.quickly(soft, problem.start, pivots, problem.tol)
-        return self._judged(problem, begun, found, max_steps)
+        return self._judged(inputs, begun, soft_rows.quickly(soft, problem.start, pivots, problem.tol))
 
     def _carefully(self, inputs: Inputs, previous: Result, *_: Any) -> Result:
         (problem, _method, max_steps), soft = self.unpack(inputs), self._soft(inputs)
@@ -117,20 +123,20 @@ class RepairProgram(Program):
         }
         status = jnp.select([*verdicts.values()], [*verdicts], Status.STALLED).astype(jnp.int32)
         begun.status, begun.radius, begun.conflict = status, finding.radius, finding.blame
-        return self._judged(problem, begun, found, max_steps)
+        return self._judged(inputs, begun, found)
 
     def _soft(self, inputs: Inputs) -> Soft:
         problem = self.unpack(inputs)[0]
         return Soft.of(problem.linearize(problem.start), self.weights(inputs))
 
-    def _judged(
-        self, problem: Problem, begun: Solution, found: soft_rows.Found, max_steps: Array
-    ) -> Result:
+    def _judged(self, inputs: Inputs, begun: Solution, found: soft_rows.Found) -> Result:
+        (problem, _, max_steps), weights = self.unpack(inputs), self.weights(inputs)
         x = problem.start + found.projected.point
         values = problem.values(x)
         usable = (worst(values[self.loosened.size :]) <= problem.tol) & (worst(values) < jnp.inf)
         usable &= max_steps > 0
-        solved = usable & found.projected.solved
+        least = verify.is_least_slack(problem, weights, 2, 0, verify.Candidate(x, found.duals))
+        solved = usable & found.projected.solved & least
         solution = dataclasses.replace(
             begun,
             x=jnp.where(usable, x, problem.start),
@@ -146,25 +152,23 @@ class RepairProgram(Program):
         def attach(inputs: Inputs, result: Result) -> Solution:
             (found, sides), soft, unknowns = result, self._soft(inputs), self.template.unknowns
             problem = self.unpack(inputs)[0]
-            hard = Soft(problem.linearize(problem.start), 0 * soft.gives)
+            hard = Soft(problem.linearize(problem.start), 0 * soft.gives, soft.unit)
             change = soft_rows.moved(select(jnp.abs(sides).max() > 1, soft, hard), sides)
             change += problem.start - lax.stop_gradient(problem.start)
-            x = unknowns.ravel(found.x) + nan_slope_unless(found.success, change)
+            x = unknowns.ravel(found.x) + change
             return self._with_slack(inputs, dataclasses.replace(found, x=unknowns.unravel(x)))
 
         return compiled(attach)
 
     def by_engines(self, inputs: Inputs) -> Solution | None:
-        """For concrete linear rows. None if it cannot show the least slack."""
+        """For concrete linear rows that conflict. None if they do not, or if it is refused."""
+        from cfpjax._src.handover.candidates import by_value
         from cfpjax._src.repair.elastic import repaired
 
         if not self.plan.fits(self.plan.density([*map(np.asarray, inputs)])):
             return None
         readings, request = self.plan.handover.begin(inputs)
-        if (
-            any(part.model is None for part in readings.parts)
-            or not np.isfinite(request.start).all()
-        ):
+        if not (all(part.signed for part in readings.parts) and np.isfinite(request.start).all()):
             return None
         method: Any = self.method
         weights = np.asarray(self._weights(inputs), float)
@@ -179,8 +183,9 @@ class RepairProgram(Program):
             )
         if found is None:
             return None
-        x, notes = request.rounded(found.x), np.int32(found.engine + Note.TRIED)
-        solution = self._confirm(inputs, x, np.float64(found.cost), notes)
+        duals = by_value(readings.model, found.rows, self.template.shape.rows)
+        notes = np.int32(found.engine + Note.TRIED)
+        solution = self._confirm(inputs, request.rounded(found.x), duals, notes)
         return solution if int(solution.status) == Status.FEASIBLE else None
 
     @functools.cached_property
@@ -189,24 +194,20 @@ class RepairProgram(Program):
 
     @functools.cached_property
     def _confirm(self) -> Any:
-        """The user's own values must have the slack that the model promised."""
-
-        def confirm(inputs: Inputs, x: Array, least: Array, notes: Array) -> Solution:
+        def confirm(inputs: Inputs, x: Array, duals: Array, notes: Array) -> Solution:
             (problem, method, _), weights = self.unpack(inputs), self.weights(inputs)
-            x, least, norm = x.astype(weights.dtype), least.astype(weights.dtype), method.norm  # type: ignore[attr-defined]
-            values, blur = problem.values(x)[: len(weights)], problem.promised
-            ends = [goal.cost(weights * jnp.maximum(values + a, 0), norm) for a in (-blur, blur)]
-            share = 10 * max(epsilon(x), 1e-7)
-            agrees = (ends[0] <= least * (1 + share)) & (least * (1 - share) <= ends[1])
+            candidate = verify.Candidate(x.astype(weights.dtype), duals.astype(weights.dtype))
+            norm, tie_break = method.norm, goal.tie_break(len(weights))  # type: ignore[attr-defined]
+            least = verify.is_least_slack(problem, weights, norm, tie_break, candidate)
             found = dataclasses.replace(
                 self.begin(problem, None),
-                x=x,
-                status=jnp.where(agrees, Status.FEASIBLE, UNFINISHED).astype(jnp.int32),
+                x=candidate.x,
+                status=jnp.where(least, Status.FEASIBLE, UNFINISHED).astype(jnp.int32),
                 steps=jnp.int32(2),
                 evaluations=jnp.int32(1),
                 notes=notes,
             )
-            found.x = self.template.unknowns.unravel(x)
+            found.x = self.template.unknowns.unravel(found.x)
             found.conflict = self.template.values.unravel(found.conflict)
             return self._with_slack(inputs, found)
 

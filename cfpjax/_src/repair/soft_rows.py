@@ -32,6 +32,8 @@ class Soft(NamedTuple):
     rows: Rows
     gives: Array
     """Zero for the rows to keep."""
+    unit: Array
+    """`gives * weights`."""
 
     @classmethod
     def of(cls, rows: Rows, weights: Array) -> "Soft":
@@ -41,14 +43,16 @@ class Soft(NamedTuple):
         gives = divide(eps**0.19 * slope, weights)
         gives, free = (jnp.pad(a, (0, len(rows.lower) - count)) for a in (gives, weights == 0))
         bounds = jnp.where(free, -jnp.inf, rows.lower), jnp.where(free, jnp.inf, rows.upper)
-        return cls(Rows(rows.jacobian, *bounds), gives)
+        return cls(Rows(rows.jacobian, *bounds), gives, eps**0.19 * slope)
 
 
 class Found(NamedTuple):
     projected: Projected
-    """It is `solved` only if its slack is shown to be least."""
+    """It is `solved` once the rounds have converged."""
     pulls: Array
-    """A multiplier for each row, positive at an upper bound."""
+    """A multiplier for each row, positive at an upper bound. They grow with every round."""
+    duals: Array
+    """Those of the least slack: what they grow by, in the units of `weights**2 * slack`."""
 
 
 def quickly(soft: Soft, start: Array, most_pivots: Array, tol: Array) -> Found:
@@ -59,8 +63,8 @@ def quickly(soft: Soft, start: Array, most_pivots: Array, tol: Array) -> Found:
     pulls, gains = (
         segment_sum(each * scales, found.rows, len(soft.gives)) for each in (found.weights, gains)
     )
-    solved = found.solved & _is_least(soft, start, found.point, pulls, gains, move, tol)
-    return Found(found._replace(solved=solved), pulls)
+    solved = found.solved & _has_converged(soft, pulls, move, tol)
+    return Found(found._replace(solved=solved), pulls, _duals(soft, pulls, gains))
 
 
 def carefully(soft: Soft, start: Array, tol: Array) -> Found:
@@ -68,7 +72,7 @@ def carefully(soft: Soft, start: Array, tol: Array) -> Found:
     (matrix, lower, upper), eps = soft.rows, epsilon(start)
 
     def one_round(state: tuple[Found, Array, Array]) -> tuple[Found, Array, Array]:
-        (last, before), _, count = state
+        (last, before, _), _, count = state
         shrink = jnp.maximum(0.3 ** jnp.maximum(count - 1, 0).astype(start.dtype), eps**0.17)
         gives = shrink * soft.gives
         lifted = jnp.hstack([matrix, -jnp.diag(gives)])
@@ -80,39 +84,29 @@ def carefully(soft: Soft, start: Array, tol: Array) -> Found:
             found.point[: start.size],
             segment_sum(found.weights, found.rows, len(scales)) * scales,
         )
-        changes = pulls - before, largest(point - last.point)
-        least = _is_least(soft._replace(gives=gives), start, point, pulls, *changes, tol)
+        done = _has_converged(soft, pulls, largest(point - last.point), tol)
         ray = jnp.where(soft.gives[found.rows] > 0, 0, found.weights)
-        own = Projected(point, found.rows, ray, found.empty, found.solved & least)
-        return Found(own, pulls), found.solved & ~least, count + 1
+        own = Projected(point, found.rows, ray, found.empty, found.solved & done)
+        duals = _duals(soft._replace(unit=shrink * soft.unit), pulls, pulls - before)
+        return Found(own, pulls, duals), found.solved & ~done, count + 1
 
     held, no = jnp.zeros(len(lower) + 1, jnp.int32), jnp.array(False)
-    nothing = Found(Projected(0 * start, held, held.astype(start.dtype), no, no), 0 * soft.gives)
+    nothing = Found(Projected(0 * start, held, held.astype(start.dtype), no, no), *[0 * soft.gives] * 2)
     return lax.while_loop(
         lambda state: state[1] & (state[2] < _MOST_ROUNDS), one_round, (nothing, ~no, jnp.int32(0))
     )[0]
 
 
-def _is_least(
-    soft: Soft, start: Array, step: Array, pulls: Array, gains: Array, move: Array, tol: Array
-) -> Array:
-    """Whether the rows' own misses pull on `start + step` in balance, and the rounds have settled.
+def _has_converged(soft: Soft, pulls: Array, move: Array, tol: Array) -> Array:
+    """The point is a sum of large and opposite terms, so it has their rounding error."""
+    terms = largest(dot(jnp.abs(pulls), jnp.abs(soft.rows.jacobian)))
+    return move <= jnp.maximum(tol / 100, 4 * epsilon(move) * terms)
 
-    A kept row pulls by what its multiplier `gains` in a round.
-    """
-    (matrix, lower, upper), eps, is_soft = soft.rows, epsilon(step), soft.gives > 0
-    level, sizes = dot(matrix, step), jnp.abs(matrix)
-    noise = 8 * eps * (dot(sizes, jnp.abs(start) + jnp.abs(step)))
-    misses, stiffness = level - jnp.clip(level, lower, upper), divide(1, soft.gives**2)
-    firm = (pulls != 0) & ((pulls * gains > 0) | (lower == upper))
-    forces = jnp.where(is_soft, stiffness * misses, jnp.where(firm, gains, 0))
-    allowed = eps**0.45 * jnp.abs(forces) + (pulls != 0) * stiffness * noise
-    # The point is a sum of large and opposite pushes, so it has their rounding error.
-    blur = jnp.maximum(tol / 100, 4 * eps * largest(dot(jnp.abs(pulls), sizes)))
-    balanced = jnp.abs(dot(forces, matrix)) <= dot(allowed, sizes) + blur
-    inside = jnp.where(pulls > 0, upper - level, level - lower)
-    touching = (pulls == 0) | (inside <= tol + noise)
-    return balanced.all() & touching.all() & (move <= blur)
+
+def _duals(soft: Soft, pulls: Array, gains: Array) -> Array:
+    """A row that only holds the nearest point gains nothing but noise."""
+    firm = (pulls * gains > 0) | (soft.rows.lower == soft.rows.upper)
+    return jnp.where(firm & (pulls != 0), gains, 0) * soft.unit**2
 
 
 @jax.custom_jvp

@@ -13,9 +13,9 @@ from cfpjax._src.methods.bundle.memory import FEW, Cuts, project, project_exactl
 from cfpjax._src.methods.bundle.metric import SMALL, Metric, affords_matrix, dilate, rescale
 from cfpjax._src.methods.bundle.search import Search, long_step
 from cfpjax._src.methods.bundle.weights import initial_scales, refreshed_scales
-from cfpjax._src.methods.certificate import review
 from cfpjax._src.node import Scalar, check_between, check_count, static
 from cfpjax._src.problem.problem import Point, Shape
+from cfpjax._src.verify.infeasible import review
 
 
 class _Memory(NamedTuple):

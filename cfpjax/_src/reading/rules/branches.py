@@ -6,10 +6,13 @@ import numpy as np
 
 from cfpjax._src.reading import functions as f
 from cfpjax._src.reading.affine import Affine, ratio, same
+from cfpjax._src.reading.curvature import demands
 from cfpjax._src.reading.graph import Node
 from cfpjax._src.reading.rules.linear import move
 from cfpjax._src.reading.rules.table import rule, spread
 from cfpjax._src.reading.tape import Kind, Tape, Unreadable
+
+_PARTIAL = Kind.DOMAIN, Kind.INVERSE, Kind.LOG, Kind.LOGDET, Kind.MONOMIAL, Kind.REL_ENTR
 
 
 class Comparison(NamedTuple):
@@ -24,14 +27,22 @@ def compare(tape: Tape, node: Node, a: Any, b: Any) -> Any:
     margin = margin if node.op.startswith("g") else -margin
     low, high = tape.bounds(margin)
     always, never = (low > 0, high <= 0) if node.op.endswith("t") else (low >= 0, high < 0)
-    return always.reshape(node.shape) if (always | never).all() else Comparison(margin)
+    decided = never.all() or ((always | never).all() and _is_total(tape, margin))
+    return always.reshape(node.shape) if decided else Comparison(margin)
 
 
 @rule("is_finite")
 def is_finite(tape: Tape, node: Node, x: Affine) -> np.ndarray:
-    if (tape.kinds(x) == Kind.DOMAIN).any():
+    if not _is_total(tape, x):
         raise Unreadable
     return np.isfinite(x.constant).reshape(node.shape)
+
+
+def _is_total(tape: Tape, x: Affine) -> bool:
+    """Whether it is a number everywhere. A test that could see a NaN is not decided by bounds."""
+    columns = np.flatnonzero(demands(tape, x.ravel()).live)
+    partial = columns[np.isin(tape.variables["kind"][columns], _PARTIAL)]
+    return not len(partial) or bool((tape.bounds(tape.inside(partial))[0] > 0).all())
 
 
 @rule("select_n")

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from cfpjax._src.reading import constants, functions
+from cfpjax._src.reading import constants, functions, names
 from cfpjax._src.reading.affine import Affine, Ints
 from cfpjax._src.reading.graph import Node
 from cfpjax._src.reading.rules.table import along, fixed, rule, spread, take
@@ -225,15 +225,6 @@ def fft(tape: Tape, node: Node, x: Affine) -> Affine:
     return x.real if kind == "IRFFT" else x
 
 
-@rule("interp")
-def interp(tape: Tape, node: Node, at: Any, knots: Any, heights: Any, *ends: Any) -> Affine:
-    if ends or len(heights.shape) != 1:
-        raise Unreadable
-    place = np.interp(fixed(at), fixed(knots), np.arange(heights.size)).ravel()
-    sides = np.stack([np.floor(place), np.ceil(place)]).astype(int)
-    return mix(tape, heights, np.arange(at.size), sides, [1 - place % 1, place % 1], node.shape)
-
-
 @rule("triangular_solve")
 def triangular_solve(tape: Tape, node: Node, a: Any, b: Affine) -> Affine:
     params = node.params
@@ -247,11 +238,8 @@ def triangular_solve(tape: Tape, node: Node, a: Any, b: Affine) -> Affine:
     return apply(tape, np.linalg.inv(a), b, 0 if params["left_side"] else 1)
 
 
-@rule("solve")
+@rule(*names.SOLVES)
 def solve(tape: Tape, node: Node, a: Any, b: Any) -> Affine:
-    if fixed(a).ndim != 2 or b.shape != node.shape:
+    if fixed(a).ndim != 2:
         raise Unreadable
-    # Under `vmap` the right side has more axes. The comparison of values catches a wrong guess.
-    axis = max(len(b.shape) - 2, 0)
-    axis = axis if b.shape[axis] == len(a) else len(b.shape) - 1
-    return apply(tape, np.linalg.inv(_widened(a)), b, axis)
+    return apply(tape, np.linalg.inv(_widened(a)), b, names.SOLVES[node.op])

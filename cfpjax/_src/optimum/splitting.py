@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cfpjax._src.linalg.basics import divide, dot, largest, norm
-from cfpjax._src.nearest.duals import Duals, accuracy
+from cfpjax._src.optimum.duals import accuracy
 from cfpjax._src.problem.problem import Problem
 
 _PENALTY = 2.0  # For rows of unit length.
@@ -20,7 +20,7 @@ _MOST_ROUNDS = 40
 
 def project_polyhedron(
     problem: Problem, max_steps: Array, axis: str | None
-) -> tuple[Array, Duals, Array, Array]:
+) -> tuple[Array, Array, Array, Array]:
     """The point, its duals, whether it converged, and the number of rounds."""
     point = problem.start
     matrix, lower, upper = problem.linearize(jnp.zeros_like(point))
@@ -60,7 +60,7 @@ def project_polyhedron(
     multipliers = _PENALTY * (level - inside)
     x = point - dot(multipliers, matrix)
     converged = largest(dot(x, matrix.T) - inside) <= 4 * target
-    return x, Duals(tuple(problem.split(multipliers * scales))), converged, rounds
+    return x, multipliers * scales, converged, rounds
 
 
 def _solve_shifted(gram: Array, right: Array) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cfpjax._src.linalg.basics import divide, dot, largest, noise, norm
-from cfpjax._src.nearest.duals import zero_dual
+from cfpjax._src.optimum.duals import zero_dual
 from cfpjax._src.problem.blocks import Block, Slabs
 
 

@@ -6,7 +6,7 @@ belong in the pool push on the point through their duals instead: see `ascent`.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +15,6 @@ from jax import Array, lax
 from cfpjax._src.linalg.basics import divide, dot, epsilon, norm, select
 from cfpjax._src.linalg.polyhedron import Factors, Polyhedron, project_origin, project_origin_again
 from cfpjax._src.methods.base import Finding, Move, Stage
-from cfpjax._src.methods.certificate import review
 from cfpjax._src.methods.cuts import (
     Cuts,
     cut_all,
@@ -25,12 +24,13 @@ from cfpjax._src.methods.cuts import (
     stack,
     transient_rows,
 )
-from cfpjax._src.nearest import ascent
-from cfpjax._src.nearest.base import PATIENCE, NearestMethod
-from cfpjax._src.nearest.duals import Duals, accuracy, has_vector, most_normals
-from cfpjax._src.node import static
+from cfpjax._src.optimum import ascent
+from cfpjax._src.optimum.base import PATIENCE, Search
+from cfpjax._src.optimum.duals import accuracy, balanced, most_normals
 from cfpjax._src.problem.blocks import Block, Projector
 from cfpjax._src.problem.problem import Point, Problem, Shape
+from cfpjax._src.verify import Candidate
+from cfpjax._src.verify.infeasible import review
 
 DENSE_ENTRIES = 2**22
 _LARGE_POOL = 64
@@ -79,11 +79,13 @@ class _Memory(NamedTuple):
     """Steps in a row that left an accurate point outside `tol`."""
 
 
-class Haugazeau(NearestMethod):
-    """The default method of `project`."""
+class Haugazeau(Search):
+    """For linear rows, for `keep_feasible`, and for functions that Newton's method cannot take."""
 
     warm: Any = None
-    polish: bool = static(default=True)
+
+    def spread(self, shape: Shape) -> Literal["turns"]:
+        return "turns"
 
     def _stages(self, shape: Shape) -> tuple[Stage, ...]:
         return (Stage(self, careful=True, patience=PATIENCE),)
@@ -110,7 +112,7 @@ class Haugazeau(NearestMethod):
         pool = _Pool(kept, weights, zeros, zeros, Cuts.blank(1, x), factors)
         return _Memory(problem.start, pool, state, jnp.int32(0))
 
-    def _accepts(self, point: Point, memory: _Memory) -> Array:
+    def _has_converged(self, point: Point, memory: _Memory) -> Array:
         problem = point.problem
         pooled, _ = _divide(problem)
         x, values, pool = point.x, pooled.values(point.x), memory.pool
@@ -130,7 +132,7 @@ class Haugazeau(NearestMethod):
                 pooled, pooled.evaluate(point.x), pool, x, point.margin
             )
             finding = seen._replace(blame=_embed(problem, seen.blame))
-        misses = jnp.where(self._accepts(point, memory), memory.misses + 1, 0)
+        misses = jnp.where(self._has_converged(point, memory), memory.misses + 1, 0)
         memory = _Memory(x, pool, ascent.advance(pushed, memory.ascent, x), misses)
         stuck, busy = (
             failed | (misses > 50 * bool(pushed) + 2),
@@ -138,22 +140,18 @@ class Haugazeau(NearestMethod):
         )
         return Move(x, memory, 1.0, stuck=stuck, busy=busy, finding=finding)
 
-    def _settled(self, memory: _Memory) -> tuple[Array, Array]:
-        return memory.x, memory.misses > 0
-
     def _warm(self, memory: _Memory) -> Warm:
         return Warm(memory.pool.kept, memory.ascent.duals)
 
-    def _duals(self, problem: Problem, x: Array, memory: _Memory) -> Duals:
+    def candidate(self, problem: Problem, x: Array, memory: _Memory) -> Candidate:
+        """Its last point may be accurate, although rounding holds it outside `tol`."""
         pooled, _ = _divide(problem)
         own, others = iter(pooled.split(memory.pool.multipliers)), iter(memory.ascent.duals)
-
-        def dual(block: Block) -> Array:
-            if block not in pooled.blocks:
-                return next(others)
-            return block.evaluate(x)[1](next(own)) if has_vector(block) else next(own)
-
-        return Duals(tuple(map(dual, problem.blocks)))
+        duals = [next(own if block in pooled.blocks else others) for block in problem.blocks]
+        x = jnp.where(memory.misses > 0, memory.x, x)
+        found = balanced(problem, x, duals)
+        settled = norm(x - memory.x) + memory.ascent.residual <= 4 * accuracy(problem, x)
+        return Candidate(x, problem.signed(found.duals, x), jnp.where(settled, 0 * x, jnp.nan))
 
 
 def is_dense(shape: Shape) -> bool:

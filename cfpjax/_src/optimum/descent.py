@@ -1,11 +1,12 @@
-"""The least point by proximal steps on the cuts of the objective and the constraints.
+"""The least point by proximal steps on cuts, for a hidden kink or with no second derivative.
 
 Each step projects a point far below the epigraph onto the cuts, in a metric that BFGS learns. For
 smooth functions that is sequential quadratic programming, and at kinks it is a bundle method. The
 multipliers of the step give a lower bound, which is what ends the solve.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,8 +14,7 @@ from jax import Array, lax
 
 from cfpjax._src.linalg.basics import divide, dot, epsilon, largest, norm, plain_norm, select
 from cfpjax._src.linalg.polyhedron import Polyhedron, Projected, project_origin
-from cfpjax._src.methods.base import Best, Finding, Move, Stage
-from cfpjax._src.methods.certificate import review
+from cfpjax._src.methods.base import Best, Move, Stage
 from cfpjax._src.methods.cuts import (
     Cuts,
     cut_all,
@@ -24,11 +24,13 @@ from cfpjax._src.methods.cuts import (
     stack,
     transient_rows,
 )
-from cfpjax._src.nearest.base import NearestMethod
-from cfpjax._src.nearest.duals import Duals, has_vector, most_normals
-from cfpjax._src.nearest.haugazeau import is_dense
-from cfpjax._src.problem.blocks import Projector
+from cfpjax._src.optimum.base import Search
+from cfpjax._src.optimum.duals import most_normals
+from cfpjax._src.optimum.haugazeau import is_dense
+from cfpjax._src.problem import reductions
 from cfpjax._src.problem.problem import Point, Problem, Shape, worst
+from cfpjax._src.verify import Candidate
+from cfpjax._src.verify.infeasible import review
 
 _LARGEST_METRIC = 1024
 _MOST_FAILURES = 4
@@ -36,27 +38,19 @@ _RESET = 15  # After this many steps with no gain, kinks have shrunk the metric 
 _LEAST_CURVATURE = 0.1  # The share of its curvature that the metric keeps along a flat step.
 
 
-class Proof(NamedTuple):
-    """What a search for the least point leaves to be checked."""
+class _Bound(NamedTuple):
+    """What the multipliers of the last step show."""
 
-    bound: Array
-    """The value that its multipliers show to be the least."""
-    doubt: Array
-    """By how much their residual could lower that."""
+    level: Array
+    """The cuts' value after it."""
+    residual: Array
+    """The weighted sum of their slopes: a subgradient of the Lagrangian."""
+    dual_residual_term: Array
+    """`norm(residual) * scale`, the part of the gap that is due to that."""
     ray: Array
-    """A direction in which the objective may fall for ever, or zero."""
-    concave: Array
-    """The values that fell below a cut of their own."""
-
-    @classmethod
-    def nothing(cls, problem: Problem) -> "Proof":
-        zero = jnp.zeros((), problem.start.dtype)
-        return cls(
-            zero, zero + jnp.inf, jnp.zeros_like(problem.start), Finding.nothing(problem).blame
-        )
 
     def gap(self, value: Array) -> Array:
-        return jnp.abs(value - self.bound) + self.doubt
+        return jnp.abs(value - self.level) + self.dual_residual_term
 
 
 class _Memory(NamedTuple):
@@ -68,9 +62,9 @@ class _Memory(NamedTuple):
     step: Array
     """The last `u`."""
     kept: Cuts
-    duals: Duals
+    duals: Array
     penalties: Array
-    proof: Proof
+    bound: _Bound
     variation: Array
     """About how much the objective varies."""
     milestone: Array
@@ -80,8 +74,8 @@ class _Memory(NamedTuple):
     """Projections that failed. After each, the metric and the cuts start afresh."""
 
 
-class Descent(NearestMethod):
-    """The compiled method of `minimize`. The level stays at zero, so the first value is `f(x)`."""
+class Descent(Search):
+    """It works on the epigraph. The level stays at zero, so the first value is `f(x)`."""
 
     def init(self, point: Point) -> _Memory:
         problem, x, size = point.problem, point.x, point.x.size - 1
@@ -92,11 +86,11 @@ class Descent(NearestMethod):
             metric=_plain(x),
             step=jnp.zeros(size, x.dtype),
             kept=Cuts.blank(
-                _capacity(problem.shape, any(b.kinked or has_vector(b) for b in problem.blocks)), x
+                _capacity(problem.shape, any(b.kinked for b in problem.blocks)), x
             ),
-            duals=_duals(problem, Cuts.blank(1, x), zero[None]),
+            duals=zeros,
             penalties=zeros,
-            proof=Proof.nothing(problem),
+            bound=_Bound(zero, 0 * x[:-1], zero + jnp.inf, 0 * x[:-1]),
             variation=zero,
             milestone=zero + jnp.inf,
             waited=jnp.int32(0),
@@ -113,20 +107,20 @@ class Descent(NearestMethod):
             rows = lax.top_k(point.values.at[0].set(jnp.inf), min(capacity, point.values.size))[1]
             fresh, transient = cut_rows(point, rows), np.ones(len(rows), bool)
         cuts, transient = stack(kept, fresh), np.append(np.ones(capacity, bool), transient)
-        gap = memory.proof.gap(objective_at(point)) + jnp.maximum(point.violation, 0)
+        gap = memory.bound.gap(objective_at(point)) + jnp.maximum(point.violation, 0)
         memory = _learn(point, memory)
         about = cuts.shifted(memory.centre - x)
-        step, bound, weights, projected = _propose(about, memory, point.margin)
+        step, level, weights, projected = _propose(about, memory, point.margin)
 
         failed, step = ~projected.solved, jnp.where(projected.solved, step, 0)
         moved = memory.centre + jnp.append(_times(step, memory.metric), 0)
-        duals, scale = _duals(problem, about, weights), jnp.maximum(norm(moved), 1)
+        duals = jnp.zeros_like(point.values).at[cuts.rows].add(weights * cuts.scales)
         pulls = 1.5 * jnp.zeros_like(point.values).at[cuts.rows].add(jnp.abs(weights) * cuts.scales)
         useful = most_useful(about, projected, transient, capacity)
         far = epsilon(x) * largest(moved) > jnp.maximum(largest(problem.start), 1)
-        residual = norm(dot(weights, cuts.normals)[:-1])
-        blame = seen.blame * problem.doubtful
-        proof = Proof(bound, residual * scale, jnp.where(far, moved - memory.centre, 0), blame)
+        residual = dot(weights, cuts.normals)[:-1]
+        term = jnp.where(failed, jnp.inf, norm(residual) * jnp.maximum(norm(moved), 1))
+        bound = _Bound(level, residual, term, jnp.where(far, moved - memory.centre, 0)[:-1])
         halved = gap <= memory.milestone / 2
         memory = memory._replace(
             step=step,
@@ -137,14 +131,14 @@ class Descent(NearestMethod):
             values=jnp.where(failed, jnp.inf, memory.values),
             failures=memory.failures + failed,
             penalties=jnp.where(failed, 0, jnp.maximum(pulls, (memory.penalties + pulls) / 2)),
-            proof=proof._replace(doubt=jnp.where(projected.solved, proof.doubt, jnp.inf)),
+            bound=bound,
             milestone=jnp.where(halved, gap, memory.milestone),
             waited=jnp.where(halved, 0, memory.waited + 1),
         )
         stuck = (
             (memory.failures > _MOST_FAILURES)
             | far
-            | blame.any()
+            | (seen.blame * problem.doubtful).any()
             | (memory.waited > 200 + 10 * x.size)
         )
         return Move(moved, memory, evaluations=1, stuck=stuck)
@@ -156,7 +150,7 @@ class Descent(NearestMethod):
         return (min(shape.rows, 2**22 // shape.unknowns) + 5 * _capacity(shape)) * shape.unknowns
 
     def _evaluate(self, problem: Problem, x: Array) -> Point:
-        point = problem.with_objective().evaluate(x)
+        point = problem.evaluate(x)
         sound = point.violation < jnp.inf
         return point._replace(violation=jnp.where(sound, worst(point.raw[1:]), jnp.inf))
 
@@ -169,23 +163,29 @@ class Descent(NearestMethod):
         # While the steps are long, a gain that is lost in rounding may only be the first of many.
         settled = norm(point.x - memory.centre) <= jnp.maximum(norm(point.x), 1) / 10
         blur = jnp.where(settled, 16 * epsilon(tol) * jnp.abs(value), 0)
-        allowed = jnp.maximum(tol, epsilon(tol) ** 0.66) * scale + blur
+        allowed = epsilon(tol) ** 0.75 * scale + blur
         allowed *= jnp.clip(memory.waited / 4, 1, 10).astype(tol.dtype)  # Rounding may hold it up.
         feasible = point.violation <= tol
-        solved = feasible & (memory.proof.gap(value) <= allowed)
+        solved = feasible & (memory.bound.gap(value) <= allowed)
         better = jnp.where(
             best.violation <= tol, feasible & (value < best.merit), point.violation < best.violation
         )
         return value, solved | better, solved
 
-    def _settled(self, memory: _Memory) -> tuple[Array, Array]:
-        return memory.centre, jnp.array(False)
+    def posed(self, problem: Problem) -> tuple[Problem, Array, Callable[[Array], Array]]:
+        lifted = reductions.epigraph(problem)
+        return lifted, lifted.start, lambda z: z[:-1]
 
-    def _duals(self, problem: Problem, x: Array, memory: _Memory) -> Duals:
-        return memory.duals
+    def spread(self, shape: Shape) -> Literal["groups"]:
+        return "groups"
 
-    def _warm(self, memory: _Memory) -> Proof:
-        return memory.proof
+    def candidate(self, problem: Problem, x: Array, memory: _Memory) -> Candidate:
+        bound, value = memory.bound, problem.values(x.at[-1].set(0))[0]
+        # The residual moves into the error, by what it could gain over a move as large as `x`.
+        error = jnp.abs(value - bound.level) + dot(jnp.abs(bound.residual), jnp.abs(x[:-1]))
+        error -= 4 * epsilon(x) * jnp.abs(value)
+        duals = problem.signed(memory.duals, x)[1:]
+        return Candidate(x, duals, 0 * bound.residual, jnp.maximum(error, 0), bound.ray)
 
 
 def _capacity(shape: Shape, kinked: bool = True) -> int:
@@ -221,17 +221,7 @@ def _learn(point: Point, memory: _Memory) -> _Memory:
     # The guard may have shortened the step.
     planned = _times(memory.step, memory.metric)
     step = memory.step * divide(dot(planned, (point.x - memory.centre)[:-1]), dot(planned, planned))
-    pairs = zip(problem.blocks, memory.duals.blocks, strict=True)
-    weights = problem.join(
-        [
-            jnp.zeros(b.size)
-            if b.affine or isinstance(b, Projector)
-            else norm(y)
-            if has_vector(b)
-            else y
-            for b, y in pairs
-        ]
-    )
+    weights = jnp.where(transient_rows(problem), jnp.abs(memory.duals), 0)
     change = (point.gradient(weights) - problem.evaluate(memory.centre).gradient(weights))[:-1]
     metric = _bfgs(memory.metric, step, _times(change, memory.metric.T))
     metric = jnp.where(jnp.isfinite(metric).all(), metric, memory.metric)
@@ -241,7 +231,7 @@ def _learn(point: Point, memory: _Memory) -> _Memory:
 
     old, new = merit(memory.values), merit(values)
     noise = 8 * eps * (jnp.abs(old) + slope * norm(point.x))
-    paid = first | (new <= old - 0.01 * jnp.maximum(old - memory.proof.bound, 0) + noise)
+    paid = first | (new <= old - 0.01 * jnp.maximum(old - memory.bound.level, 0) + noise)
     centre, values = select(paid, (point.x.at[-1].set(0), values), (memory.centre, memory.values))
     if any(block.piecewise for block in problem.blocks):  # A kink is for the cuts to learn.
         metric = jnp.where(paid, metric, 0.95 * memory.metric)
@@ -300,15 +290,3 @@ def _propose(cuts: Cuts, memory: _Memory, margin: Array) -> tuple[Array, Array, 
     )
 
 
-def _duals(problem: Problem, cuts: Cuts, weights: Array) -> Duals:
-    each = problem.split(
-        jnp.zeros(problem.shape.rows, weights.dtype).at[cuts.rows].add(weights * cuts.scales)
-    )
-    firsts = np.cumsum([0, *(block.size for block in problem.blocks)])
-    triples = zip(problem.blocks, each, firsts, strict=False)
-    return Duals(
-        tuple(
-            dot(weights * (cuts.rows == row), cuts.normals) if has_vector(block) else own
-            for block, own, row in triples
-        )
-    )

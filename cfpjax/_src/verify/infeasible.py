@@ -1,7 +1,7 @@
-"""Checks on remembered cuts: do they prove the set empty, and can they be believed?"""
+"""Farkas certificates: do weighted cuts prove the set empty, and can they be believed?"""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,25 @@ from cfpjax._src.methods.base import Finding
 from cfpjax._src.problem.problem import Problem, worst
 
 PROBES = 48
+
+
+def farkas(gap: Any, residual: Any, mass: Any, allowed: Any, away: Any, scale: Any) -> Any:
+    """Whether `gap + residual @ (y - x) <= 0` leaves no `y`, and the radius that it clears.
+
+    Each coordinate must cancel on its own, or a thin wedge that opens far away would pass. The
+    arrays are JAX's, or on the host NumPy's.
+
+    Args:
+        mass: The size of the terms that `residual` is the sum of.
+        allowed: How much of it rounding explains.
+        away: The distance of `x` from the start.
+        scale: The size of the points that have been seen.
+    """
+    eps, xp = epsilon(residual), residual.__array_namespace__()
+    blur = abs(residual) + eps * mass
+    most = xp.maximum(blur.max(), xp.finfo(blur.dtype).tiny)
+    radius = gap / most / xp.sqrt(xp.maximum(((blur / most) ** 2).sum(), 1)) - away
+    return (gap > 0) & (abs(residual) <= allowed).all() & (radius > eps**-0.4 * scale), radius
 
 
 class Evidence(NamedTuple):
@@ -85,17 +104,16 @@ def examine(problem: Problem, evidence: Evidence, weights: Array) -> tuple[Findi
 
 
 def _certify(problem: Problem, evidence: Evidence, weights: Array) -> tuple[Array, Array]:
-    """Whether the weighted cuts sum to `gap + 0 @ y <= 0`, and the radius that this clears."""
-    x, eps = evidence.x, epsilon(weights)
+    """Sum the weighted cuts, for `farkas`."""
+    x = evidence.x
     tolerated = evidence.combine(jnp.full(problem.shape.rows, problem.tol))
     gap = dot(weights, evidence.excess - evidence.noise - tolerated)
-    residual = jnp.abs(dot(weights, evidence.normals))
-    mass = dot(weights, jnp.abs(evidence.normals))
-    # Each coordinate must cancel on its own, or a thin wedge that opens far away would pass.
-    cancels = (residual <= rounding(x) * mass + min(rounding(x), 1e-8) * weights.sum()).all()
-    radius = gap / norm(residual + eps * mass) - norm(x - problem.start)
+    residual, sizes = dot(weights, evidence.normals), jnp.abs(evidence.normals)
+    # Each weight is uncertain beside the largest. A coefficient is not, however small.
+    mass, noise = dot(weights, sizes), min(rounding(x), 1e-8) * weights.sum()
+    allowed = rounding(x) * mass + noise * dot((weights > 0).astype(x.dtype), sizes)
     scale = jnp.maximum(norm(x), norm(problem.start))
-    return (gap > 0) & cancels & (radius > eps**-0.4 * scale), radius
+    return farkas(gap, residual, mass, allowed, norm(x - problem.start), scale)
 
 
 def _probe(problem: Problem, evidence: Evidence, weights: Array) -> tuple[Array, Array]:

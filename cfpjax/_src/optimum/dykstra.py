@@ -1,6 +1,7 @@
 """Dykstra's alternating projections, which on linear rows is Hildreth's method."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -8,10 +9,12 @@ from jax import Array, lax
 from cfpjax._src.linalg.basics import divide, largest
 from cfpjax._src.methods.base import Move, Stage
 from cfpjax._src.methods.classical.parts import exact_norms
-from cfpjax._src.nearest.base import PATIENCE, NearestMethod
-from cfpjax._src.nearest.duals import Duals, accuracy, zero_dual
+from cfpjax._src.optimum.base import PATIENCE, Search
+from cfpjax._src.optimum.duals import accuracy, balanced, zero_dual
+from cfpjax._src.problem import reductions
 from cfpjax._src.problem.blocks import Slabs
 from cfpjax._src.problem.problem import Point, Problem, Shape
+from cfpjax._src.verify import Candidate
 
 
 class _Memory(NamedTuple):
@@ -22,7 +25,7 @@ class _Memory(NamedTuple):
     """The longest move within the last sweep. The point alone can stand still for a while."""
 
 
-class Dykstra(NearestMethod):
+class Dykstra(Search):
     """A method for `project`: sweep through the sets, giving each its last correction back first.
 
     Every constraint must be linear or have an exact projection. One step is one sweep.
@@ -42,7 +45,7 @@ class Dykstra(NearestMethod):
         norms = tuple(exact_norms(block, x) for block in problem.blocks)
         return _Memory(problem.start, duals, norms, jnp.zeros((), x.dtype))
 
-    def _accepts(self, point: Point, memory: _Memory) -> Array:
+    def _has_converged(self, point: Point, memory: _Memory) -> Array:
         return (point.x == memory.x).all() & (memory.residual <= accuracy(point.problem, point.x))
 
     def step(self, point: Point, memory: _Memory) -> Move:
@@ -60,11 +63,17 @@ class Dykstra(NearestMethod):
         memory = _Memory(x, tuple(duals), memory.norms, residual)
         return Move(x, memory, 1.0, busy=residual > accuracy(problem, x))
 
-    def _settled(self, memory: _Memory) -> tuple[Array, Array]:
-        return memory.x, memory.residual == 0
+    def posed(self, problem: Problem) -> tuple[Problem, Array, Callable[[Array], Array]]:
+        plain, scales = reductions.unweighted(problem)
+        return plain, plain.start, lambda z: z * scales
 
-    def _duals(self, problem: Problem, x: Array, memory: _Memory) -> Duals:
-        return Duals(memory.duals)
+    def spread(self, shape: Shape) -> Literal["turns"]:
+        return "turns"
+
+    def candidate(self, problem: Problem, x: Array, memory: _Memory) -> Candidate:
+        found = balanced(problem, memory.x, memory.duals)
+        settled = memory.residual <= accuracy(problem, memory.x)
+        return found._replace(subgradient=jnp.where(settled, 0 * x, jnp.nan))
 
 
 def _sweep_rows(block: Slabs, norms: Array, x: Array, duals: Array) -> tuple[Array, Array]:

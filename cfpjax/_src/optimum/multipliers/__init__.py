@@ -1,0 +1,6 @@
+"""The method of multipliers with semismooth Newton steps: the compiled method for an optimum."""
+
+from cfpjax._src.optimum.multipliers.lagrangian import Lagrangian, Sites
+from cfpjax._src.optimum.multipliers.method import Iterate, Multipliers
+
+__all__ = ["Iterate", "Lagrangian", "Multipliers", "Sites"]

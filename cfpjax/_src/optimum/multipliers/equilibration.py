@@ -1,0 +1,98 @@
+"""Scales for the unknowns and penalties for the sites that follow the problem's own units.
+
+Each unknown gets a length `l`, by Sinkhorn and Knopp's iteration on the Jacobian `J` of the sites'
+operands. With the Lagrangian's curvature `h` and the size `f` of its gradient's terms, that gives a
+diagonal metric `D = h + f / l`. A constraint's penalty is then `1 / sum(J**2 / D)`, at which it is
+as stiff as the rest of the problem, and a kink's is one over its operand's range.
+
+All this comes from the tangents that form the Hessian. Where none is formed, a few random
+directions stand in for the unknowns, which then share one length.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from cfpjax._src.linalg.basics import divide, dot, epsilon, norm, typical
+from cfpjax._src.optimum.multipliers.lagrangian import Seen, Sites
+from cfpjax._src.sites.envelope import Kind
+
+_SWEEPS = 4
+_NEGLIGIBLE = 1e-6
+"""A term below this share of the largest would only drag their geometric mean down."""
+
+
+class Scaling(NamedTuple):
+    lengths: Array
+    forces: Array
+    """The size of the terms in each coordinate of the gradient."""
+    metric: Array
+    ranges: Array
+    """How far each operand moves when the unknowns move by their lengths."""
+    rho: Array
+
+    @classmethod
+    def unknown(cls, x: Array, sites: Sites) -> "Scaling":
+        """The constraints have next to no penalty, so that the first tangents are the objective's."""
+        rho = jnp.where(sites.kinds == Kind.KINK, 1, epsilon(x) ** 2).astype(x.dtype)
+        return cls(jnp.zeros_like(x), jnp.zeros_like(x), jnp.ones_like(x), jnp.zeros_like(rho), rho)
+
+
+def equilibrate(
+    sites: Sites, x: Array, seen: Seen, weights: Array, tangents: Seen, bends: Array, old: Scaling
+) -> Scaling:
+    """`tangents` are along unit directions, in which the second derivatives are `bends`."""
+    count, kinks, weights = len(bends), sites.kinds == Kind.KINK, jnp.abs(_finite(weights))
+    jacobian, slope, u = map(_finite, (tangents.operands, tangents.objective, seen.operands))
+    penalties = dot(jacobian * _finite(tangents.multipliers), weights)
+    curvature = _finite(bends - penalties)
+    curvature = jnp.where(curvature > 100 * epsilon(x) * penalties, curvature, 0)
+    loads = jnp.where(kinks, weights, jnp.abs(_finite(seen.multipliers)))
+    forces, squares, sizes = jnp.abs(slope) + dot(jnp.abs(jacobian), loads), jacobian**2, jnp.abs(x)
+    if count == x.size:
+        shape = _balanced(squares * sites.steady, curvature)
+    else:
+        squares, sizes = squares.sum(0, keepdims=True) * (x.size / count), norm(x)[None] / x.size**0.5
+        slope, curvature = norm(slope)[None] / count**0.5, curvature.mean(keepdims=True)
+        forces = slope + jnp.sqrt(dot(squares, loads**2) / x.size)
+        shape = jnp.ones(1, x.dtype)
+
+    distances = divide(jnp.abs(u), jnp.sqrt(dot(shape**2, squares)))
+    violated = jnp.max(distances * ~kinks * (seen.multipliers != 0) * sites.steady, initial=0)
+    newton = divide(norm(slope * shape), norm(curvature * shape**2))
+    guess = jnp.where(newton > 0, newton, _typical(distances)) * ~old.lengths.any()
+    stretch = jnp.maximum(norm(sizes / shape) / sizes.size**0.5, violated)
+    stretch = jnp.where((stretch > 0) & (newton == 0), stretch, jnp.maximum(stretch, guess))
+    lengths = jnp.maximum(jnp.maximum(stretch * shape, sizes), old.lengths[: len(shape)] / 3)
+
+    works = forces * lengths
+    usual = _typical(jnp.where(works.any(), works, curvature * lengths**2))
+    metric = curvature + jnp.maximum(works, usual) / lengths**2
+    spans = jnp.sqrt(dot(lengths**2, squares))
+    ranges = jnp.maximum(spans, jnp.abs(u))
+    ranges = jnp.where(ranges > 0, ranges, jnp.where(old.ranges > 0, old.ranges, _typical(ranges)))
+    # A constraint that is flat here, or far from its bound, goes by its distance from that.
+    compliance = jnp.maximum(dot(1 / metric, squares), (ranges**2 - spans**2) / _typical(metric * lengths**2))
+    rho = jnp.where(kinks, 1 / ranges, 1 / compliance + 0.1 * loads / ranges)
+    return Scaling(*(jnp.broadcast_to(a, x.shape) for a in (lengths, forces, metric)), ranges, rho)
+
+
+def _balanced(squares: Array, curvature: Array) -> Array:
+    """Lengths at which all unknowns move the operands, and bend the Lagrangian, about alike."""
+    squares *= (squares > 0).sum(0) > 1  # A bound on one unknown says nothing of its unit.
+
+    def sweep(_: Array, lengths: Array) -> Array:
+        columns = lengths * dot(squares, divide(1, dot(lengths, squares)))
+        columns = divide(columns, columns.mean()) + divide(bends := curvature * lengths, bends.mean())
+        return lengths / jnp.where(columns > 0, columns / typical(columns), 1)
+
+    return jnp.sqrt(lax.fori_loop(0, _SWEEPS, sweep, jnp.ones_like(curvature)))
+
+
+def _typical(sizes: Array) -> Array:
+    return typical(jnp.where(sizes > _NEGLIGIBLE * jnp.max(sizes, initial=0), sizes, 0))
+
+
+def _finite(array: Array) -> Array:
+    return jnp.where(jnp.isfinite(array), array, 0)

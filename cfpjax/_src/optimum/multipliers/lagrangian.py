@@ -1,0 +1,144 @@
+"""A problem's augmented Lagrangian: its objective and constraints, with an envelope at each site.
+
+That is one convex function of `x` with a continuous gradient, and a concave one of the multipliers.
+Its saddle points are the problem's KKT points, whatever the penalties are (Rockafellar, 1976).
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cfpjax._src.linalg.basics import norm
+from cfpjax._src.linalg.products import without_small_products, without_tensor_products
+from cfpjax._src.problem.blocks import Curved, Projector, Sphere
+from cfpjax._src.problem.function import Function
+from cfpjax._src.problem.layout import Layout
+from cfpjax._src.problem.objective import Cost
+from cfpjax._src.problem.problem import Problem
+from cfpjax._src.problem.trace import Trace
+from cfpjax._src.sites import supports
+from cfpjax._src.sites.envelope import Envelope, Kind, Penalty, Site
+from cfpjax._src.sites.graph import SiteGraph
+
+
+class Seen(NamedTuple):
+    """One evaluation. The arrays have an entry for each of every site's operand."""
+
+    operands: Array
+    multipliers: Array
+    rho: Array
+    objective: Array
+
+
+class Sites:
+    """Where a problem's sites lie in one flat vector. That does not depend on its data.
+
+    Attributes:
+        kinds: The `Kind` of each entry.
+        hidden: Whether a function may have a kink that is no site.
+        constraints: For each block, the entries of the site that is its indicator.
+        steady: All entries but those of curved constraints, whose slopes say little of units.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self._graphs: dict[Trace, SiteGraph] = {}
+        envelope, own = Envelope(None), list[int]()
+
+        def listed(x: Array) -> list[Any]:
+            self.evaluate(problem, envelope, x, own)
+            return envelope.sites
+
+        tree = jax.eval_shape(listed, problem.start)
+        self.layout = Layout(_each(lambda site: site.operand, tree), problem.start.dtype)
+        sites = jax.tree.leaves(tree, _is_site)
+        self.kinds = np.repeat([each.kind for each in sites], self.layout.sizes).astype(np.int8)
+        self.size, self.hidden = self.layout.size, envelope.hidden
+        ends = np.cumsum([0, *(Layout(each, float).size for each in self.layout.like)])
+        self.constraints = [slice(ends[index], ends[index + 1]) for index in own]
+        self.steady = np.ones(self.size, bool)
+        for block, place in zip(problem.blocks, self.constraints, strict=True):
+            self.steady[place] = block.affine or isinstance(block, Projector)
+
+    def evaluate(
+        self, problem: Problem, envelope: Envelope, x: Array, own: list[int]
+    ) -> tuple[Array, Array]:
+        """The augmented Lagrangian, and the objective. `own` gets the number of each block's site."""
+        objective: Any = problem.objective
+        if isinstance(objective, Cost):
+            value = self._run(envelope, objective.function, x, False)[0]
+        else:
+            value = objective.evaluate(x)[0]
+        total = value
+        for block in problem.blocks:
+            if isinstance(block, Projector):
+                total += envelope.outside(block.project, x, Kind.CONSTRAINT)
+            else:
+                if isinstance(block, Sphere):
+                    level = (envelope.kink(supports.BALL, x - block.center) - block.radius)[None]
+                elif isinstance(block, Curved):
+                    level = self._run(envelope, block.function, x, block.lower is None)
+                else:
+                    level = block.operator(x)  # type: ignore[attr-defined]
+                lower = -jnp.inf if block.lower is None else block.lower
+                total += envelope.slab(level, lower, block.upper)
+            own.append(len(envelope.sites) - 1)
+        return total, value
+
+    def _run(self, envelope: Envelope, function: Function, x: Array, bounded: bool) -> Array:
+        trace = function.trace
+        if trace.affine:
+            return function(x)
+        if trace not in self._graphs:
+            jaxpr = without_tensor_products(without_small_products(trace.jaxpr))
+            moving = trace.arranged(True, [False] * len(function.inputs))
+            self._graphs[trace] = SiteGraph(jaxpr, moving)
+        return envelope.run(self._graphs[trace], trace.arranged(x, function.inputs), bounded)[0]
+
+
+class Lagrangian:
+    """`(x, y, rho, taps) -> (value, Seen)`, where the last three are flat over the sites."""
+
+    def __init__(self, problem: Problem, sites: Sites, in_data: bool = False) -> None:
+        self.problem, self.sites = problem, sites
+
+        def evaluate(x: Array, *flat: Array) -> tuple[Array, Seen]:
+            given = jax.tree.map(Penalty, *map(sites.layout.unravel, flat))
+            envelope = Envelope(given, in_data)
+            total, objective = sites.evaluate(problem, envelope, x, [])
+            parts = (
+                sites.layout.ravel(_each(lambda site, name=name: getattr(site, name), envelope.sites))
+                for name in ("operand", "multiplier", "rho")
+            )
+            return total, Seen(*parts, objective)  # type: ignore[call-arg]
+
+        self.evaluate = jax.jit(evaluate)  # Traced once, however often it is used.
+
+    def gradient(self, x: Array, y: Array, rho: Array) -> tuple[Array, tuple[Array, Seen]]:
+        """The gradient in `x`, with each site's weight and what was seen."""
+        slopes = jax.grad(self.evaluate, (0, 3), has_aux=True)
+        (gradient, weights), seen = slopes(x, y, rho, jnp.zeros_like(y))
+        return gradient, (weights, seen)
+
+    def duals(self, y: Array) -> Array:
+        """The multiplier of each constraint value. A set's is the length of its normal."""
+        pairs = zip(self.problem.blocks, self.sites.constraints, strict=True)
+        return self.problem.join([norm(y[k]) if isinstance(b, Projector) else y[k] for b, k in pairs])
+
+    def multipliers(self, duals: Sequence[Array]) -> Array:
+        """Those of the sites, from each block's. The kinks' are zero."""
+        y = jnp.zeros(self.sites.size, self.problem.start.dtype)
+        for own, block, place in zip(duals, self.problem.blocks, self.sites.constraints, strict=True):
+            y = y if isinstance(block, Projector) else y.at[place].set(own)
+        return y
+
+
+def _is_site(node: Any) -> bool:
+    return isinstance(node, Site)
+
+
+def _each(function: Any, tree: Any) -> Any:
+    return jax.tree.map(function, tree, is_leaf=_is_site)

@@ -1,0 +1,262 @@
+"""The method of multipliers, with semismooth Newton steps on the augmented Lagrangian.
+
+A step is one damped Newton step and a search along it. Once the gradient is small beside the
+change that the multipliers are about to make, they make it, and the penalties grow unless that
+change has been shrinking fast. See Rockafellar (1976), Li, Sun and Toh's SSNAL (2018), and Hermans,
+Themelis and Patrinos' QPALM (2022).
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from cfpjax._src.engine import loop
+from cfpjax._src.engine.rules import Budget, Stall
+from cfpjax._src.linalg.basics import divide, dot, epsilon, largest, noise, plain_norm, select
+from cfpjax._src.methods.base import Best, Move, Stage
+from cfpjax._src.node import static
+from cfpjax._src.optimum.base import Search
+from cfpjax._src.optimum.multipliers import newton
+from cfpjax._src.optimum.multipliers.equilibration import Scaling, equilibrate
+from cfpjax._src.optimum.multipliers.lagrangian import Lagrangian, Seen, Sites
+from cfpjax._src.problem.problem import Point, Problem, Shape
+from cfpjax._src.sites.envelope import Kind
+from cfpjax._src.solution import UNFINISHED, Solution
+from cfpjax._src.verify import Candidate
+
+_FIRST_STIFFNESS = 5.0
+_GROWTH = 5.0
+_RESCALING = 8
+"""The steps between two equilibrations."""
+_MOST_IDLE_ROUNDS = 12
+_MOST_ESCAPES = 3
+_MOST_NUDGES = 8
+_FINE = 16
+"""A step of up to this many rounding errors is taken whole."""
+
+
+def stiffest(like: Array) -> float:
+    """The largest multiple of the equilibrated penalties. A multiplier's noise is `eps` times it."""
+    return 1e6 if epsilon(like) < 1e-10 else 300.0
+
+
+def _accuracy(like: Array) -> float:
+    """The relative residual at which it asks to be verified."""
+    return 1e-10 if epsilon(like) < 1e-10 else 1e-6
+
+
+class Iterate(NamedTuple):
+    """What a warm start, and a derivative, go on from."""
+
+    x: Array
+    y: Array
+    floors: Array
+    """At an edge of a domain, where its Taylor polynomial begins."""
+    stiffness: Array
+    scaling: Scaling
+
+    @classmethod
+    def cold(cls, x: Array, y: Array, sites: Sites) -> "Iterate":
+        stiffness = jnp.full((), _FIRST_STIFFNESS, x.dtype)
+        return cls(x, y, jnp.full_like(y, 0.01), stiffness, Scaling.unknown(x, sites))
+
+    def rho(self, sites: Sites) -> Array:
+        edges = sites.kinds == Kind.EDGE
+        return jnp.where(edges, 1 / self.floors, self.stiffness * self.scaling.rho)
+
+
+class _Memory(NamedTuple):
+    at: Iterate
+    gradient: Array
+    """That of the Lagrangian, with the multipliers `at.y`, once it has `converged`."""
+    error: Array
+    stationary: Array
+    converged: Array
+    damping: Array
+    residual: Array
+    """The relative change in the multipliers at their last update."""
+    milestone: Array
+    idle: Array
+    """Updates since that last halved."""
+    inner: Array
+    """Steps since the last update."""
+    inset: Array
+    """How far inside its bound each active row aims, in rounding errors."""
+    anchor: Array
+    """The point of the last equilibration."""
+    ray: Array
+    escapes: Array
+    age: Array
+
+
+class Multipliers(Search):
+    sites: Sites = static()
+    warm: Iterate | None = None
+
+    def init(self, point: Point) -> _Memory:
+        x, zero, count = point.x, jnp.zeros((), point.x.dtype), jnp.int32(0)
+        at = self.warm or Iterate.cold(x, jnp.zeros(self.sites.size, x.dtype), self.sites)
+        never, no = zero + jnp.inf, jnp.array(False)
+        return _Memory(
+            at._replace(x=x), 0 * x, zero, no, no, zero + 0.01, never, never,
+            count, count, zero, x, 0 * x, count, count,
+        )  # fmt: skip
+
+    def step(self, point: Point, memory: _Memory) -> Move:
+        lagrangian, x, eps = Lagrangian(point.problem, self.sites), point.x, epsilon(point.x)
+        before = memory
+        at, scaling, first = memory.at, memory.at.scaling, ~memory.at.scaling.lengths.any()
+        rho, rows = at.rho(self.sites), self.sites.kinds == Kind.CONSTRAINT
+        inset = jnp.where(memory.converged, 2 * memory.inset + 1, memory.inset)
+        y = at.y + jnp.where(rows, jnp.sign(at.y) * inset * eps * scaling.ranges * rho, 0)
+
+        model = newton.linearize(lagrangian, x, y, rho)
+        gradient, rest, roots = model.gradient, (model.weights, model.seen), lax.rsqrt(scaling.metric)
+        force = plain_norm(scaling.lengths / roots)
+        steepness = plain_norm(gradient * roots / force)
+        system = newton.factorize(model, memory.damping * jnp.clip(steepness, eps, 1) * scaling.metric)
+        direction = -system.solve(gradient, jnp.clip(steepness**0.25, 1e-3, 0.1))
+        indefinite = ~jnp.isfinite(direction).all()
+        direction = jnp.where(indefinite, -gradient / scaling.metric, direction)
+
+        def slope_at(t: Array) -> tuple[Array, Any]:
+            found = lagrangian.gradient(x + t * direction, y, rho)
+            return dot(found[0], direction) + 0 * found[1][1].objective, found
+
+        blur = 4 * eps * (system.magnitudes(x) + scaling.forces)
+        slope, sound = dot(gradient, direction), jnp.isfinite(gradient).all()
+        fine = (jnp.abs(direction) <= _FINE * eps * scaling.lengths).all() & ~indefinite & ~first
+        wanted = (slope < 0) & ~first & ~fine & jnp.logical_not(point.solved)
+        t, (gradient, (weights, seen)), trials = newton.search(slope_at, slope, (gradient, rest), wanted)
+        # The penalties would magnify the rounding of so short a step. The model's multipliers do not.
+        bend, change = model.along(direction)
+        predicted = seen._replace(multipliers=seen.multipliers + change)
+        t, gradient, seen = select(fine, (1.0, gradient + bend, predicted), (t, gradient, seen))
+        nudge = jnp.where(first, 1, scaling.lengths) * (1.5 + noise(memory.age, x.shape, x.dtype)) / 100
+        moved = jnp.where(sound, x + jnp.where(t > 0, t * direction, 0), x + nudge)
+
+        change = jnp.abs(seen.multipliers - y)
+        energy = plain_norm(change * jnp.sqrt(jnp.abs(weights) / seen.rho) / force)
+        remainder = plain_norm(jnp.maximum(jnp.abs(gradient) - blur, 0) * roots / force)
+        still = (jnp.abs(moved - x) <= 2 * eps * jnp.abs(x)).all()
+        stationary = (jnp.abs(gradient) <= _accuracy(x) * scaling.forces).all() | fine
+        drowned = (jnp.abs(gradient) <= blur + _accuracy(x) * scaling.forces).all()
+        stationary |= drowned & (memory.idle > 1)
+        update = remainder <= 0.1 * jnp.minimum(energy * jnp.sqrt(at.stiffness), 1)
+        update = sound & ~first & (update | stationary | drowned | still | (memory.inner >= 100 + 2 * x.size))
+        following = self._updated(memory, moved, weights, seen, change, stationary & ~indefinite)
+        inner = memory._replace(
+            at=at._replace(x=moved), converged=jnp.array(False), inner=memory.inner + 1
+        )
+        indefinite &= ~first
+        factor = jnp.where(indefinite, 100, jnp.where(t > 2, 1 / t, jnp.where(t < 0.5, 2, 1)))
+        memory = select(update, following, inner)._replace(
+            gradient=gradient,
+            damping=jnp.clip(factor * memory.damping, eps**2, jnp.where(indefinite, 1e4, 0.01)),
+            inset=inset,
+        )
+        due = (before.age % _RESCALING == 0) | (before.age <= 3)
+        memory = lax.cond(due, lambda: self._rescaled(model, x, memory, sound), lambda: memory)
+        # In a batch the loop goes on, and this member's multipliers must stay with its point.
+        memory = select(point.solved | _is_stuck(before), before, memory)._replace(age=before.age + 1)
+        return Move(memory.at.x, memory, t, trials, stuck=_is_stuck(memory), busy=update)
+
+    def _updated(
+        self, memory: _Memory, x: Array, weights: Array, seen: Seen, change: Array, stationary: Array
+    ) -> _Memory:
+        """After the multipliers have made their `change`, and the domains' floors have dropped."""
+        at, eps, kinds = memory.at, epsilon(x), self.sites.kinds
+        ranges, distances = at.scaling.ranges, change / seen.rho
+        lowest = eps**1.25 * ranges
+        below = (kinds == Kind.EDGE) & (seen.operands < at.floors) & (at.floors > 2 * lowest)
+        lower = jnp.maximum(jnp.where(seen.operands > 0, seen.operands / 8, at.floors / 100), lowest)
+        matters = (weights != 0) & (change > 4 * eps * jnp.abs(at.y))
+        residual = largest(jnp.where(matters, distances / ranges, 0))
+        grows = residual > jnp.maximum(memory.residual / 20, _accuracy(x))
+        stiffness = jnp.minimum(at.stiffness * jnp.where(grows, _GROWTH, 1), stiffest(x))
+        gains = ((residual < memory.milestone / 2) & (residual > _accuracy(x))) | below.any() | (stiffness > at.stiffness)
+        factors = jnp.where(kinds == Kind.KINK, 2 * jnp.abs(weights), 0)
+        floors = jnp.where(below, lower, at.floors)
+        return memory._replace(
+            at=Iterate(x, seen.multipliers, floors, stiffness, at.scaling),
+            error=dot(factors, distances),
+            stationary=stationary,
+            converged=stationary & (residual <= _accuracy(x)) & ~below.any(),
+            residual=residual,
+            milestone=jnp.where(gains, residual, memory.milestone),
+            idle=jnp.where(gains, 0, memory.idle + 1),
+            inner=jnp.int32(0),
+            anchor=x,
+        )
+
+    def _rescaled(self, model: newton.Model, x: Array, memory: _Memory, sound: Array) -> _Memory:
+        """While the point runs away, the scales are held, so that it shows a clean ray."""
+        at, eps, first = memory.at, epsilon(x), ~memory.at.scaling.lengths.any()
+        scaling = equilibrate(self.sites, x, model.seen, model.weights, model.tangents, model.bends, at.scaling)
+        way = at.x - memory.anchor
+        reach = jnp.where(first, 0, largest(divide(way, at.scaling.lengths)))
+        escaped = reach > eps**-0.7
+        held = (reach > 1e3) & ~escaped & (memory.damping < 1e-4)
+        held |= ~sound | (memory.converged & ~first)
+        floors = jnp.where(first & sound, scaling.ranges / 100, at.floors)
+        return memory._replace(
+            at=at._replace(floors=floors, scaling=select(held, at.scaling, scaling)),
+            anchor=jnp.where(held, memory.anchor, at.x),
+            ray=jnp.where(escaped, way, memory.ray),
+            escapes=memory.escapes + escaped,
+        )
+
+    def _judge(
+        self, point: Point, memory: _Memory, best: Best, first: Array
+    ) -> tuple[Array, Array, Array]:
+        problem = point.problem
+        violation = jnp.where(point.violation < jnp.inf, point.violation, 0)  # See `candidate`.
+        solved = memory.converged & (violation <= problem.tol)
+        return point.violation, point.violation <= jnp.maximum(best.violation, problem.tol), solved
+
+    def posed(self, problem: Problem) -> tuple[Problem, Array, Callable[[Array], Array]]:
+        start = problem.start if self.warm is None else self.warm.x
+        start = jnp.where(jnp.isfinite(start).all(), start, problem.start)
+        return problem, problem.clipped(start), lambda x: x
+
+    def _stages(self, shape: Shape) -> tuple[Stage, ...]:
+        return (Stage(self, careful=False),)
+
+    def _warm(self, memory: _Memory) -> Iterate:
+        """After a failure, the multipliers may have run off, and the next call starts cold."""
+        at = memory.at
+        return select(memory.residual < 1e-3, at, Iterate.cold(at.x, jnp.zeros_like(at.y), self.sites))
+
+    def _footprint(self, shape: Shape) -> int:
+        sites = self.sites.size
+        return (shape.unknowns + sites) * (shape.unknowns if newton.is_dense(shape.unknowns, sites) else 40)
+
+    def candidate(self, problem: Problem, x: Array, memory: _Memory) -> Candidate:
+        """What has vanished beside its length becomes zero, or stays just inside a domain."""
+        at, edged = memory.at, (self.sites.kinds == Kind.EDGE).any()
+        size = jnp.abs(at.x)
+        vanished = size <= _accuracy(size) * at.scaling.lengths
+        x = problem.clipped(jnp.where(vanished, size if edged else 0, at.x))
+        faint = jnp.abs(at.y) <= epsilon(size) * at.scaling.rho * at.scaling.ranges
+        duals, (lower, upper) = Lagrangian(problem, self.sites).duals(jnp.where(faint, 0, at.y)), problem.bounds
+        duals = jnp.where(jnp.isinf(jnp.where(duals > 0, upper, lower)), 0, duals)
+        smooth = (self.sites.kinds == Kind.CONSTRAINT).all() and "set" not in problem.shape.kinds
+        return Candidate(x, duals, None if smooth else memory.gradient, memory.error, memory.ray)
+
+
+def _is_stuck(memory: _Memory) -> Array:
+    lost = ~jnp.isfinite(memory.gradient).all() & (memory.inner > _MOST_NUDGES)
+    idle = (memory.idle >= _MOST_IDLE_ROUNDS) | (memory.inset > 1000)
+    return lost | idle | (memory.escapes >= _MOST_ESCAPES)
+
+
+def refined(sites: Sites, problem: Problem, at: Iterate, steps: int) -> tuple[Iterate, Array]:
+    """The iterate that it reaches from another stage's answer, and whether it converged."""
+    zero, count = jnp.zeros((), at.x.dtype), jnp.int32(0)
+    begun = Solution(at.x, count, zero, count, count, None, zero, None)
+    method = Multipliers(sites, at._replace(stiffness=jnp.maximum(at.stiffness, stiffest(zero) ** 0.5)))
+    found, memory = loop.run(method, [Budget(jnp.int32(steps)), Stall(UNFINISHED)], problem, begun, None)
+    return memory.at, found.success | (memory.stationary & (memory.residual <= 100 * _accuracy(zero)))

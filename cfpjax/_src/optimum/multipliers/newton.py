@@ -1,0 +1,165 @@
+"""Newton's system for the augmented Lagrangian, and the search along its solution."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from cfpjax._src.linalg.basics import divide, dot, epsilon, noise, norm, plain_norm, select
+from cfpjax._src.optimum.multipliers.lagrangian import Lagrangian, Seen
+
+_MOST_DENSE_ENTRIES = 2**23
+_PROBES = 8
+_MOST_TRIALS = 40
+_MOST_ITERATIONS = 1000
+_FLAT = 0.25
+"""The search ends where the slope has fallen to this share."""
+
+
+def is_dense(unknowns: int, sites: int) -> bool:
+    """Whether the Hessian is formed. Its columns hold a tangent of every operand on the way."""
+    return unknowns * (4 * unknowns + sites) <= _MOST_DENSE_ENTRIES
+
+
+class Model(NamedTuple):
+    """The augmented Lagrangian to second order."""
+
+    gradient: Array
+    weights: Array
+    seen: Seen
+    along: Callable[[Array], tuple[Array, Array]]
+    """What a step does to the gradient and to the multipliers."""
+    columns: Array
+    """The Hessian times each unit vector, or if it is not formed, times a few random ones."""
+    tangents: Seen
+    """Those of `seen`, in the same directions."""
+    bends: Array
+    """The second derivative in each."""
+
+
+def linearize(lagrangian: Lagrangian, x: Array, y: Array, rho: Array) -> Model:
+    (gradient, (weights, seen)), linear = jax.linearize(lambda x: lagrangian.gradient(x, y, rho), x)
+    if is_dense(x.size, y.size) or x.size <= _PROBES:
+        directions = jnp.eye(x.size, dtype=x.dtype)
+    else:
+        directions = noise(0, (_PROBES, x.size), x.dtype) * (3 / x.size) ** 0.5
+    columns, (_, tangents) = jax.vmap(linear)(directions)
+    columns = jnp.where(jnp.isfinite(columns), columns, 0)
+    bends = (columns * directions).sum(1)
+
+    def along(step: Array) -> tuple[Array, Array]:
+        if len(directions) == x.size:
+            return dot(step, columns), dot(step, jnp.nan_to_num(tangents.multipliers))
+        bend, (_, changes) = linear(step)
+        return bend, changes.multipliers
+
+    return Model(gradient, weights, seen, along, columns, tangents, bends)
+
+
+class System(NamedTuple):
+    """`H + diag(damping)`."""
+
+    solve: Callable[[Array, Any], Array]
+    """From a right side, and the relative residual at which an iterative solver may stop."""
+    magnitudes: Callable[[Array], Array]
+    """About `abs(H) @ abs(x)`."""
+
+
+def factorize(model: Model, damping: Array) -> System:
+    """By Cholesky's method, or by conjugate gradients with a diagonal preconditioner.
+
+    A solution is NaN if the matrix is not positive definite.
+    """
+    matrix, size = model.columns, damping.size
+    if len(matrix) < size:
+        diagonal = plain_norm(matrix, 0) * (size / len(matrix)) ** 0.5
+
+        def solve(right: Array, accuracy: Any) -> Array:
+            return _conjugate_gradients(
+                lambda v: model.along(v)[0] + damping * v, diagonal + damping, right, accuracy
+            )
+
+        return System(solve, lambda x: 2 * diagonal * jnp.abs(x))
+    # Forming the matrix can leave it indefinite by rounding.
+    damping += size**0.5 * epsilon(matrix) * jnp.abs(model.bends)
+    factor = lax.linalg.cholesky(matrix + jnp.diag(damping), symmetrize_input=False)
+    return System(
+        lambda right, _: jax.scipy.linalg.cho_solve((factor, True), right),
+        lambda x: (jnp.abs(matrix) * jnp.abs(x)).sum(1),
+    )
+
+
+def _conjugate_gradients(
+    times: Callable[[Array], Array], diagonal: Array, right: Array, accuracy: Any
+) -> Array:
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, residual, direction, squared, count = state
+        image = times(direction)
+        bend = dot(direction, image)
+        rate = jnp.where(bend > 0, squared / bend, jnp.nan)
+        residual -= rate * image
+        following = dot(residual, residual / diagonal)
+        turned = residual / diagonal + following / squared * direction
+        return x + rate * direction, residual, turned, following, count + 1
+
+    scale = norm(right * lax.rsqrt(diagonal))
+    right = divide(right, scale)
+    begun = 0 * right, right, right / diagonal, dot(right, right / diagonal), jnp.int32(0)
+    return scale * lax.while_loop(
+        lambda state: (state[3] > accuracy**2) & (state[4] < _MOST_ITERATIONS), step, begun
+    )[0]
+
+
+class _Search(NamedTuple):
+    t: Array
+    below: tuple[Array, Array]
+    """The farthest step with a negative slope, and that slope."""
+    above: tuple[Array, Array]
+    """The nearest with a positive one."""
+    beyond: tuple[Array, Array]
+    """The one that was nearest before it."""
+    width: Array
+    found: tuple[Array, Any]
+    done: Array
+    trials: Array
+
+
+def search(
+    slope_at: Callable[[Array], tuple[Array, Any]], slope: Array, here: Any, wanted: Array
+) -> tuple[Array, Any, Array]:
+    """A step at which a convex function is nearly flat, what `slope_at` gave there, and the trials.
+
+    Values are too noisy for this in float32, so it goes by slopes alone. Outside the domain the
+    slope counts as infinite. Past a stiff kink the slope is steep and straight, so a secant through
+    two steps that overshoot finds the zero at once.
+    """
+
+    def trial(s: _Search) -> _Search:
+        own, seen = slope_at(s.t)
+        own = jnp.where(jnp.isfinite(own), own, jnp.inf)
+        flat, short = jnp.abs(own) <= -_FLAT * slope, own < 0
+        below = select(short, (s.t, own), s.below)
+        above, beyond = select(short, (s.above, s.beyond), ((s.t, own), s.above))
+        (low, high), width = (below[0], above[0]), above[0] - below[0]
+        guess = _zero(above, select(beyond[1] < jnp.inf, beyond, below))
+        gaining = (guess > low) & (guess < high) & ((s.trials % 3 < 2) | (width < s.width / 2))
+        gaining &= ~short | (s.trials < 2) | (beyond[1] == jnp.inf) & (width < s.width / 2)
+        middle = jnp.where(low > high / 16, (low + high) / 2, jnp.sqrt(jnp.maximum(low, high / 64) * high))
+        farther = jnp.clip(jnp.where(own > slope, _zero(below, (0 * low, slope)), jnp.inf), 2 * low, 10 * low)
+        t = jnp.where(high == jnp.inf, farther, jnp.where(gaining, guess, middle))
+        done = flat | (width <= epsilon(t) ** 0.5 * low) | (low > 1e3)
+        found = select(flat | short, (s.t, seen), s.found)
+        return _Search(t, below, above, beyond, jnp.where(s.trials % 3 == 0, width, s.width), found, done, s.trials + 1)
+
+    zero = jnp.zeros_like(slope)
+    never = zero + jnp.inf, zero + jnp.inf
+    begun = _Search(zero + 1, (zero, slope), never, never, never[0], (zero, here), ~wanted, jnp.int32(0))
+    end = lax.while_loop(lambda s: ~s.done & (s.trials < _MOST_TRIALS), trial, begun)
+    return *end.found, end.trials
+
+
+def _zero(a: tuple[Array, Array], b: tuple[Array, Array]) -> Array:
+    """Where the line through two points is zero."""
+    return a[0] - a[1] * (a[0] - b[0]) / (a[1] - b[1])

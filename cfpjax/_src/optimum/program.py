@@ -1,0 +1,499 @@
+"""The stages of `project` and `minimize`. Each finds a candidate, and the verifier judges it."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cfpjax._src import derivative, verify
+from cfpjax._src.batching import Batch
+from cfpjax._src.engine import loop
+from cfpjax._src.engine.job import Inputs, Job, Result, Rules, compiled
+from cfpjax._src.engine.program import Program, run_stage
+from cfpjax._src.engine.rules import Budget, Recording, Stall
+from cfpjax._src.handover import price
+from cfpjax._src.handover.method import Conic
+from cfpjax._src.linalg.basics import norm, select
+from cfpjax._src.linalg.pivoting import Basis
+from cfpjax._src.methods import polyhedral
+from cfpjax._src.methods.auto import Auto
+from cfpjax._src.methods.base import Stage
+from cfpjax._src.methods.bundle.boxed import Boxed
+from cfpjax._src.methods.cuts import Cuts
+from cfpjax._src.methods.rounding import round_inside
+from cfpjax._src.node import is_staging
+from cfpjax._src.optimum import haugazeau
+from cfpjax._src.optimum.base import PATIENCE, Search
+from cfpjax._src.optimum.descent import Descent
+from cfpjax._src.optimum.dykstra import Dykstra
+from cfpjax._src.optimum.haugazeau import Haugazeau, Warm
+from cfpjax._src.optimum.multipliers import Iterate, Lagrangian, Multipliers, Sites
+from cfpjax._src.optimum.multipliers.equilibration import Scaling
+from cfpjax._src.optimum.spectral import LEAST_UNKNOWNS, Spectral
+from cfpjax._src.optimum.splitting import project_polyhedron
+from cfpjax._src.problem import reductions
+from cfpjax._src.problem.problem import Problem
+from cfpjax._src.solution import UNFINISHED, Note, Solution, Status, exportable
+from cfpjax._src.verify import Candidate
+
+_FEW_STEPS = 10
+_MANY_ENTRIES = 2000
+_CHEAP_STEP = 40_000  # With steps of fewer nanoseconds, the search always has its full patience.
+_NEWTON_STEPS = 30
+"""About how many a solve takes."""
+_LEAST_PATIENCE = 60
+_REFINING_STEPS = 200
+
+exportable(Basis, Cuts, Iterate, Scaling, Warm)
+
+
+class Resuming(Auto):
+    """The default method, with a `warm_start`. A start costs time, never correctness."""
+
+    warm: Basis | Iterate | Warm | None = None
+
+
+class Extra(NamedTuple):
+    """What one stage leaves for the next, for the derivative, and for a warm start."""
+
+    candidate: Candidate
+    failure: Array
+    """The status to give if no later stage does better than find some feasible point."""
+    warm: Any
+    iterate: Iterate | None
+
+
+class OptimumProgram(Program):
+    """For a template with an objective."""
+
+    @property
+    def goal(self) -> str:  # type: ignore[override]
+        return "nearest" if self.template.cost is None else "least"
+
+    @functools.cached_property
+    def sites(self) -> Sites | None:
+        """None if a function has no second derivative."""
+        template, found = self.template, list[Sites]()
+        traces = template.traces.values()
+        if not all(t.has_forward_mode and t.has_reverse_mode for t in traces):
+            return None
+        with self._ambient():
+            listed = compiled(lambda own: found.append(Sites(template.problem(own, -jnp.ones(())))))
+            jax.eval_shape(listed, template.specs)
+        return found[0]
+
+    @property
+    def is_polyhedral(self) -> bool:
+        """Whether it is a plain projection onto linear rows."""
+        return self.goal == "nearest" and not (self.template.shape.curved_rows or self.is_weighted)
+
+    @property
+    def is_weighted(self) -> bool:  # type: ignore[override]
+        return getattr(self.template.goal, "weights", None) is not None
+
+    @property
+    def has_closed_form(self) -> bool:
+        kinds, chosen = self.template.shape.kinds, isinstance(self.method, Auto | Haugazeau)
+        single = kinds == ("box",) or (kinds == ("set",) and not self.is_weighted)
+        return single and chosen and self.goal == "nearest" and not self.options.history
+
+    def searches(self, method: Any) -> list[Search]:
+        """The compiled methods that suit any data, in order."""
+        if isinstance(method, Search):
+            return [method]
+        warm = getattr(method, "warm", None)
+        plain = self.goal == "nearest" and not self.is_weighted
+        cuts = Haugazeau(warm if isinstance(warm, Warm) else None) if plain else Descent()
+        if self.is_polyhedral or self.sites is None:
+            return [cuts]
+        newton = Multipliers(self.sites, warm if isinstance(warm, Iterate) else None)
+        return [newton, cuts] if self.sites.hidden else [newton]
+
+    def stages(self, method: Any) -> Sequence[Stage]:
+        """Those that explain a failure: with a certificate, or at least a feasible point."""
+        shape, name = self.template.shape, type(method).__name__
+        if self.goal == "least" and not isinstance(method, Auto | Conic):
+            raise TypeError(f"`minimize` takes `Auto()` or `Conic()`, not {name}.")
+        if not isinstance(method, Auto | Conic | Search):
+            raise TypeError(
+                f"{name} finds some feasible point, not the nearest. "
+                "Leave `method` out, or use `Conic()` or `Dykstra()`."
+            )
+        if isinstance(method, Search):
+            method._stages(shape._replace(kinds=("curved",)) if self._bends_sets else shape)
+        return *Boxed.if_suited(shape), Auto()._stages(shape)[-1]
+
+    @property
+    def _bends_sets(self) -> bool:
+        return self.is_weighted and self.template.shape.curved_rows > 0
+
+    def build(self) -> None:
+        super().build()
+        warm, template = getattr(self.method, "warm", None), self.template
+        if not isinstance(self.method, Resuming) or warm is None:
+            return
+        blank = jax.eval_shape(lambda own: self._cold(template.problem(own, -jnp.ones(()))), template.specs)
+        if type(warm) is type(blank) and _kinds(warm) != _kinds(blank):
+            raise ValueError(
+                "`warm_start` is the solution of a problem with other shapes or another dtype. "
+                "Begin again with `warm_start=True`."
+            )
+
+    def unpack(self, inputs: Inputs) -> tuple[Problem, Any, Array]:
+        """Cuts hold only for the data that they were taken for."""
+        problem, method, max_steps = super().unpack(inputs)
+        if isinstance(warm := getattr(method, "warm", None), Warm):
+            method = dataclasses.replace(method, warm=warm.valid_for(self.template.digest(inputs)))  # type: ignore[call-arg]
+        if isinstance(method, Resuming) and not isinstance(warm, self._warm_kind):
+            method = Resuming(method.memory_limit)
+        return problem, method, max_steps
+
+    # The route.
+
+    def jobs(self, batch: Batch | None, hosted: bool) -> Sequence[Job]:
+        shape, plan = self.template.shape, self.plan
+        if self.has_closed_form:
+            return [Job(self._closed_form, "lanes", 4 * (shape.unknowns + shape.rows))]
+        searches = self.searches(self.method)
+        jobs = [
+            Job(functools.partial(self._search, index, None), each.spread(shape), each._footprint(shape))
+            for index, each in enumerate(searches)
+        ] + [
+            Job(functools.partial(self._diagnose, index), "turns", each.method._footprint(shape))
+            for index, each in enumerate(self.stages(self.method))
+        ]
+        if isinstance(self.method, Conic):
+            return plan.direct(jobs, hosted and batch is None)
+        hosted &= isinstance(self.method, Auto)
+        if self.goal == "least":
+            engines = plan.early(np.inf) if hosted and batch is None else []
+            return [*self._by_gradients(bool(engines)), *engines, *jobs]
+        shortcuts = self._shortcuts(batch)
+        if hosted:
+            jobs = self._with_engine(jobs, searches[0], batch is None or bool(shortcuts))
+        return [*shortcuts, *jobs, *(plan.last_resort() if hosted else [])]
+
+    def _shortcuts(self, batch: Batch | None) -> list[Job]:
+        """For linear rows: one factorisation if a batch shares many, and pivots if they are few."""
+        shape, specs = self.template.shape, self.template.specs
+        if self.options.history or isinstance(self.method, Dykstra):
+            return []
+        entries, jobs = shape.rows * shape.unknowns, [self.polyhedral_job] * polyhedral.suits(shape)
+        if batch is None or shape.curved_rows or not shape.rows or not haugazeau.is_dense(shape):
+            return jobs
+        own = sum(
+            spec.size for spec, axis in zip(specs, batch.axes, strict=False) if axis is not None
+        )
+        resumes = isinstance(self.method, Resuming)
+        if jobs and (entries < _MANY_ENTRIES or own > entries / 8 or resumes):
+            return jobs
+        return [Job(self._split, "lanes", shape.unknowns + shape.rows), *jobs]
+
+    def _by_gradients(self, engine_follows: bool) -> list[Job]:
+        """For many unknowns, in at most one set that has a projection."""
+        shape = self.template.shape
+        if shape.unknowns < LEAST_UNKNOWNS or (shape.kinds and not shape.single_set):
+            return []
+
+        def run(inputs: Inputs, previous: None, rules: Rules, axis: str | None) -> Result:
+            method = Spectral()
+            if engine_follows:
+                step = price.step_time(shape, self.plan.size)
+                worth = self.plan.patience(inputs, step, method.patience, np.inf)
+                method = Spectral(jnp.maximum(worth, _LEAST_PATIENCE))
+            return self._search_by(method, None, inputs, None, rules, axis)
+
+        return [Job(run, "groups", Spectral()._footprint(shape))]
+
+    def _with_engine(self, jobs: list[Job], search: Search, may_lead: bool) -> list[Job]:
+        """The engine leads if it beats a few steps, and follows a brief search if it beats many."""
+        shape, plan = self.template.shape, self.plan
+        if isinstance(search, Multipliers):
+            step = price.newton_step_time(shape, plan.size)
+            return [*(plan.early(_NEWTON_STEPS * step) if may_lead else []), *jobs]
+        step = haugazeau.step_time(shape)
+        finite = shape.curved_rows == 0 and haugazeau.is_dense(shape)
+        many = 0 if step < _CHEAP_STEP or (finite and may_lead) else step * PATIENCE
+        leading = plan.early(step * (1 if finite else _FEW_STEPS)) if may_lead else []
+        if not (following := plan.early(many)):
+            return [*leading, *jobs]
+        patience = functools.partial(plan.patience, step=step, most=PATIENCE, rival=many)
+        brief = jobs[0]._replace(run=functools.partial(self._search, 0, patience))
+        return [*leading, brief, *following, *jobs]
+
+    # The stages.
+
+    def _closed_form(self, inputs: Inputs, previous: None, *_: Any) -> Result:
+        problem = self.unpack(inputs)[0]
+        (block,), start = problem.blocks, problem.start
+        x = block.project(start)
+        finite = jnp.isfinite(x * problem.objective.metric).all()  # type: ignore[union-attr]
+        x = jnp.where(finite, x, start)
+        duals = derivative.closed_form_duals(problem, x)
+        if block.affine:
+            violation = problem.evaluate(x).violation
+        else:  # Rounding can leave the point outside.
+            x, violation = round_inside(problem, x, lambda x: x, finite)
+        status, empty = verify.of_closed_form(problem, violation, finite)
+        solution = dataclasses.replace(
+            self.begin(problem, None),
+            x=x,
+            status=status,
+            violation=violation,
+            steps=(x != start).any().astype(jnp.int32),
+            evaluations=jnp.int32(1),
+            radius=jnp.where(empty.any(), jnp.finfo(x.dtype).max, 0).astype(x.dtype),
+            conflict=empty.astype(x.dtype),
+            duals=jnp.where(status == Status.FEASIBLE, duals, 0),
+        )
+        return Result(self.present(problem, solution))
+
+    def settle(self, inputs: Inputs, previous: Result | None, _: Rules, axis: str | None) -> Result:
+        (problem, method, max_steps), begun = self.unpack(inputs), None
+        plain, scales = reductions.unweighted(problem)
+        begun, earlier = self.begin(problem, None), getattr(method, "warm", None)
+        found, duals, basis = polyhedral.settle(
+            plain,
+            dataclasses.replace(begun, x=plain.start),
+            max_steps,
+            axis,
+            earlier=earlier if isinstance(earlier, Basis) else None,
+        )
+        x = jnp.where(found.success, found.x * scales, problem.start)
+        solution = dataclasses.replace(
+            found,
+            x=problem.start,
+            status=jnp.where(found.success, jnp.int32(UNFINISHED), found.status),
+            violation=jnp.where(found.success, jnp.inf, found.violation),
+            radius=found.radius * scales.min(),
+        )
+        return self.conclude(problem, solution, Candidate(x, duals), found.success, warm=basis)
+
+    def _split(self, inputs: Inputs, previous: None, rules: Rules, axis: str | None) -> Result:
+        problem, _, max_steps = self.unpack(inputs)
+        plain, scales = reductions.unweighted(problem)
+        z, duals, converged, rounds = project_polyhedron(plain, max_steps, axis)
+        begun = dataclasses.replace(self.begin(problem, None), steps=rounds, evaluations=jnp.int32(1))
+        return self.conclude(problem, begun, Candidate(z * scales, duals), converged)
+
+    def _search(
+        self, index: int, patience: Callable[[Inputs], Array] | None, inputs: Inputs, *rest: Any
+    ) -> Result:
+        search = self.searches(self.unpack(inputs)[1])[index]
+        return self._search_by(search, patience and patience(inputs), inputs, *rest)
+
+    def _search_by(
+        self,
+        search: Search,
+        patience: Any,
+        inputs: Inputs,
+        previous: Result | None,
+        rules: Rules,
+        axis: str | None,
+    ) -> Result:
+        """A search starts afresh, with most of the steps. The rest are for the diagnosis."""
+        problem, _, max_steps = self.unpack(inputs)
+        before, fresh = self.begin(problem, previous), self.begin(problem, None)
+        own, fresh.x, restored = search.posed(problem)
+        fresh.conflict = jnp.zeros(own.shape.rows, own.start.dtype)
+        (stage,), budget = search._stages(problem.shape), max_steps - max_steps // 10
+        stage = stage if patience is None else stage._replace(patience=patience)
+        if stage.careful:
+            found, (memory, _) = run_stage(stage, own, fresh, budget, rules, axis)
+        else:
+            watching = [Budget(budget), Stall(UNFINISHED), *rules, Recording()]
+            found, memory = loop.run(search, watching, own, fresh, axis)
+        candidate, history = search.candidate(own, found.x, memory), found.history
+        if history is not None and history.iterates is not None:
+            history = history._replace(iterates=jax.vmap(restored)(history.iterates))
+        empty = found.status == Status.NONCONVEX
+        solution = dataclasses.replace(
+            before,
+            status=jnp.where(empty & (own is problem), found.status, jnp.int32(UNFINISHED)),
+            steps=found.steps,
+            evaluations=found.evaluations,
+            history=history,
+            conflict=found.conflict if own is problem else before.conflict,
+        )
+        result = self.conclude(
+            problem,
+            solution,
+            candidate._replace(x=restored(candidate.x)),
+            (max_steps > 0) | found.success,
+            previous=previous,
+            warm=search._warm(memory),
+        )
+        out_of_steps = found.status == Status.MAX_STEPS
+        failure = jnp.where(out_of_steps, found.status, jnp.int32(Status.STALLED))
+        return result._replace(extra=result.extra._replace(failure=failure))
+
+    def _diagnose(
+        self, index: int, inputs: Inputs, previous: Result, rules: Rules, axis: str | None
+    ) -> Result:
+        """No candidate passed. Prove the set empty, or at least end at a feasible point.
+
+        The last candidate may have been a hair outside, or have had a ray but no point.
+        """
+        problem, method, max_steps = self.unpack(inputs)
+        (candidate, failure, *_), begun = previous.extra, self.begin(problem, previous)
+        close = norm(candidate.x - begun.x) <= 1e-3 * norm(candidate.x - problem.start)
+        begun.x = jnp.where(close & (begun.violation > problem.tol), candidate.x, begun.x)
+        found, _ = run_stage(self.stages(method)[index], problem, begun, max_steps, rules, axis)
+        offered, found.status = found.success, jnp.where(found.success, failure, found.status)
+        found.violation = jnp.full_like(found.violation, jnp.inf)
+        moved = candidate._replace(x=found.x, subgradient=self._moved(problem, candidate, found.x))
+        return self.conclude(problem, found, moved, offered)._replace(extra=previous.extra)
+
+    def _moved(self, problem: Problem, candidate: Candidate, x: Array) -> Array:
+        """A subgradient holds only at the point that it was claimed for, to rounding."""
+        eps = float(jnp.finfo(x.dtype).eps)
+        near = norm(x - candidate.x) <= 1000 * eps * norm(x) + 1e-7 * norm(x - problem.start)
+        return jnp.where(near, candidate.subgradient, jnp.nan)  # type: ignore[arg-type]
+
+    # From a candidate to the user's solution.
+
+    def begin(self, problem: Problem, previous: Result | None) -> Solution:
+        begun, zero = super().begin(problem, previous), jnp.zeros((), problem.start.dtype)
+        begun.duals, begun.multipliers = jnp.zeros_like(begun.conflict), None
+        if previous is None:
+            begun.violation = zero + jnp.inf
+            begun.value, begun.gap = (zero + jnp.inf,) * 2 if self.goal == "least" else (None,) * 2
+        return begun
+
+    def conclude(
+        self,
+        problem: Problem,
+        begun: Solution,
+        candidate: Candidate,
+        offered: Array,
+        *,
+        previous: Result | None = None,
+        warm: Any = None,
+    ) -> Result:
+        """The verifier's status if it has one, and the better of the candidate and `begun`."""
+        found, tol = verify.verdict(problem, candidate), problem.tol
+        accepted = offered & (found.status != UNFINISHED)
+        better = found.violation <= begun.violation
+        if self.goal == "least":
+            lower = (found.violation <= tol) & ~(found.value > begun.value)
+            better = jnp.where(begun.violation <= tol, lower, better)
+        solution = dataclasses.replace(
+            begun,
+            x=jnp.where(accepted | (better & jnp.isfinite(candidate.x).all()), candidate.x, begun.x),
+            status=jnp.where(accepted, found.status, begun.status),
+            violation=jnp.where(accepted | better, found.violation, begun.violation),
+            conflict=jnp.where(accepted, 0, begun.conflict),
+        )
+        solution.duals = jnp.where(solution.success, candidate.duals, 0)
+        if self.goal == "least":
+            solution.value = jnp.where(accepted | better, found.value, begun.value)
+            solution.gap = jnp.where(solution.success, found.gap, jnp.inf)
+            blamed = accepted & (found.status == Status.NONCONVEX)
+            solution.notes |= jnp.where(blamed, Note.OBJECTIVE, 0).astype(jnp.int32)
+        extra = self._extra(problem, candidate, solution.status, warm)
+        if previous is not None:
+            extra = extra._replace(candidate=select(better, extra.candidate, previous.extra.candidate))
+        return Result(self.present(problem, solution), extra)
+
+    def _extra(self, problem: Problem, candidate: Candidate, status: Array, warm: Any) -> Extra:
+        """It has the same structure after every stage."""
+        x, duals, subgradient, error, ray = candidate
+        subgradient = jnp.full_like(x, jnp.nan) if subgradient is None else subgradient
+        whole = Candidate(x, duals, subgradient, error + 0 * x[0], 0 * x if ray is None else ray)
+        iterate = warm if isinstance(warm, Iterate) else self._iterate(problem, candidate)
+        if not isinstance(self.method, Resuming | Haugazeau):
+            warm = None
+        elif self._warm_kind is Iterate:
+            warm = iterate
+        elif not isinstance(warm, self._warm_kind):
+            warm = self._cold(problem)
+        return Extra(whole, jnp.int32(Status.STALLED), warm, iterate)
+
+    def _iterate(self, problem: Problem, candidate: Candidate) -> Iterate | None:
+        """Where Newton's method would go on from a candidate that it did not find."""
+        if self.is_polyhedral or isinstance(self.method, Haugazeau) or self.sites is None:
+            return None
+        y = Lagrangian(problem, self.sites).multipliers(problem.split(candidate.duals))
+        return Iterate.cold(candidate.x, y, self.sites)
+
+    @property
+    def _warm_kind(self) -> type:
+        if isinstance(self.method, Haugazeau):
+            return Warm
+        if self.goal == "nearest" and polyhedral.suits(self.template.shape):
+            return Basis
+        return Iterate if not self.is_polyhedral and self.sites is not None else Warm
+
+    def _cold(self, problem: Problem) -> Any:
+        shape = problem.shape
+        if self._warm_kind is Basis:
+            return Basis.blank(shape.rows, shape.unknowns, shape.dtype)
+        if self._warm_kind is Iterate:
+            return self._iterate(problem, Candidate(problem.start, jnp.zeros(shape.rows, shape.dtype)))
+        return Haugazeau()._warm(Haugazeau().init(problem.evaluate(problem.start)))
+
+    def present(self, problem: Problem, solution: Solution) -> Solution:
+        return self._with_duals(super().present(problem, solution), solution.duals)
+
+    def _with_duals(self, solution: Solution, duals: Array) -> Solution:
+        unravel = self.template.values.unravel
+        return dataclasses.replace(solution, duals=unravel(duals), multipliers=unravel(abs(duals)))
+
+    def answer(self, inputs: Inputs, traced: bool) -> Solution:
+        """What the user gets."""
+        result = self.result(inputs, traced)
+        solution = result.solution
+        if traced:
+            staged = is_staging(inputs[-1]) and not isinstance(self.method, Conic)
+            solution = self._differentiable(inputs, result, staged)
+        if isinstance(self.method, Resuming) and result.extra is not None:
+            warm = result.extra.warm
+            solution.warm = self._signed(inputs, result) if isinstance(warm, Warm) else warm
+        return solution
+
+    def warm(self, inputs: Inputs, result: Result) -> Any:
+        """Cuts, with a note of the data that they hold for."""
+        return result.extra and result.extra.warm.signed(self.template.digest(inputs))
+
+    @functools.cached_property
+    def _signed(self) -> Any:
+        return compiled(self.warm)
+
+    @functools.cached_property
+    def _differentiable(self) -> Any:
+        return compiled(self._with_derivative, static_argnums=2)
+
+    def _with_derivative(self, inputs: Inputs, result: Result, staged: bool) -> Solution:
+        """The same solution, as a differentiable function of the inputs."""
+        (found, extra), unknowns = result, self.template.unknowns
+
+        def problem_of(own: Inputs) -> Problem:
+            return self.unpack(own)[0]
+
+        duals, value = self.template.values.ravel(found.duals), found.value
+        if extra is None:
+            rule = derivative.of_closed_form
+        elif extra.iterate is None:
+            rule = derivative.of_polyhedron if self.is_polyhedral else derivative.unknown
+        else:
+            first = self.jobs(None, False)[0].run
+            by_newton = isinstance(self.searches(self.method)[0], Multipliers)
+            alone = staged and by_newton and getattr(first, "func", None) == self._search
+            rule = functools.partial(derivative.of_saddle_point, self.sites, 0 if alone else _REFINING_STEPS)
+        x = unknowns.ravel(found.x)
+        at = extra and (extra.iterate or extra.candidate)
+        x, duals, value = derivative.attached(rule, problem_of, inputs, (x, duals, value), at, found.success)
+        return self._with_duals(dataclasses.replace(found, x=unknowns.unravel(x), value=value), duals)
+
+
+class ProjectionProgram(OptimumProgram):
+    names = "point", "constraints"
+
+
+def _kinds(tree: Any) -> Any:
+    return [(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(tree)]

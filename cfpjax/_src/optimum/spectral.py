@@ -1,0 +1,114 @@
+"""The least point of one simple set by projected gradients, for when a Hessian would be dear.
+
+The steps have Barzilai and Borwein's lengths, and may rise for a while, as in Birgin, Martinez and
+Raydan (2000). What the projection takes off a step is a normal of the set: its multiplier.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from cfpjax._src.linalg.basics import divide, dot, epsilon, largest, norm, select
+from cfpjax._src.methods.base import Move, Stage
+from cfpjax._src.optimum.base import Search
+from cfpjax._src.problem.blocks import Projector
+from cfpjax._src.problem.problem import Point, Problem, Shape
+from cfpjax._src.verify import Candidate
+
+LEAST_UNKNOWNS = 128
+"""With fewer, an engine or Newton's method is quick, and this is not worth compiling."""
+_RECENT = 10
+
+
+class _Memory(NamedTuple):
+    centre: Array
+    slope: Array
+    recent: Array
+    """The values at the last few centres, the latest first."""
+    rate: Array
+    curvature: Array
+    normal: Array
+    residual: Array
+    """The largest entry of `slope + normal`, beside its terms."""
+    milestone: Array
+    waited: Array
+
+
+class Spectral(Search):
+    """For at most one constraint, which has a projection."""
+
+    patience: Array | int = 1000
+    """It gives up after this many steps in which the residual has not halved."""
+
+    def init(self, point: Point) -> _Memory:
+        x, zero = point.x, jnp.zeros((), point.x.dtype)
+        recent, never = jnp.full(_RECENT, -jnp.inf, x.dtype), zero + jnp.inf
+        return _Memory(x, 0 * x, recent, zero, zero, 0 * x, never, never, jnp.int32(0))
+
+    def step(self, point: Point, memory: _Memory) -> Move:
+        problem, eps = point.problem, epsilon(point.x)
+        memory, concave = _learn(point, memory)
+        centre, slope, rate = memory.centre, memory.slope, memory.rate
+        aim = centre - rate * slope
+        moved = problem.blocks[0].project(aim) if problem.blocks else aim
+
+        normal, size = divide(aim - moved, rate), norm(centre) / centre.size**0.5
+        scale = 10 * jnp.abs(slope) + memory.curvature * size
+        residual = jnp.where(rate > 0, largest(divide(divide(centre - moved, rate), scale)), jnp.inf)
+        halved = (residual <= memory.milestone / 2) & (residual < jnp.inf)
+        memory = memory._replace(
+            normal=normal,
+            residual=residual,
+            milestone=jnp.where(halved, residual, memory.milestone),
+            waited=jnp.where(halved, 0, memory.waited + 1),
+        )
+        far = eps**0.75 * largest(moved) > jnp.maximum(largest(problem.start), 1)
+        lost = ~jnp.isfinite(moved).all() | (memory.waited > self.patience)
+        return Move(moved, memory, rate, stuck=concave | far | lost)
+
+    def _has_converged(self, point: Point, memory: _Memory) -> Array:
+        eps, tol = epsilon(point.x), point.problem.tol
+        return memory.residual <= jnp.clip(tol / 20, 16 * eps, 5e-8 if eps < 1e-10 else 5e-6)
+
+    def _stages(self, shape: Shape) -> tuple[Stage, ...]:
+        return (Stage(self, careful=False),)
+
+    def _footprint(self, shape: Shape) -> int:
+        return 12 * shape.unknowns
+
+    def candidate(self, problem: Problem, x: Array, memory: _Memory) -> Candidate:
+        x, normal = memory.centre, memory.normal
+        duals = problem.join([normal if b.affine else norm(normal) for b in problem.blocks])
+        kinked = any(isinstance(block, Projector) for block in problem.blocks)
+        return Candidate(x, duals, memory.slope + normal if kinked else None)
+
+
+def _learn(point: Point, memory: _Memory) -> tuple[_Memory, Array]:
+    """Move the centre if the step paid, and choose the next rate. Also says if the slope fell.
+
+    The rate stays zero until a point is inside the set.
+    """
+    objective: Any = point.problem.objective
+    x, eps, (value, slope) = point.x, epsilon(point.x), objective.evaluate(point.x)
+    step, change, length = x - memory.centre, slope - memory.slope, jnp.maximum(norm(x), 1)
+    first, inside = memory.rate == 0, point.violation <= point.problem.tol
+    noise = 8 * eps * (jnp.abs(value) + norm(slope) * norm(x))
+    paid = value <= memory.recent.max() + 1e-4 * dot(memory.slope, step) + noise
+    paid &= jnp.isfinite(slope).all()
+
+    bend = dot(step, change)
+    long, short = divide(dot(step, step), bend), divide(bend, dot(change, change))
+    rate = jnp.where(bend > 0, jnp.where(short < long / 2, short, long), 4 * memory.rate)
+    begun = jnp.where(slope.any(), divide(length, norm(slope)), 1) * inside
+    learned = memory._replace(
+        centre=x,
+        slope=slope,
+        recent=jnp.append(jnp.where(inside | ~first, value, -jnp.inf), memory.recent[:-1]),
+        rate=jnp.where(first, begun, rate),
+        curvature=jnp.where(first, 0, divide(1, long)),
+    )
+    concave = ~first & (
+        bend < -(eps**0.5) * norm(step) * (norm(slope) + norm(memory.slope)) - noise
+    )
+    return select(first | paid, learned, memory._replace(rate=memory.rate / 4)), concave

@@ -1,0 +1,86 @@
+"""What is to be least: a weighted distance from the start, or a function."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from cfpjax._src.node import Node, PyTree
+from cfpjax._src.problem.function import Function
+from cfpjax._src.problem.layout import Layout
+from cfpjax._src.problem.sets import wants_args
+from cfpjax._src.problem.weights import flat_weights
+
+
+class Distance(NamedTuple):
+    """`sum(weights * (x - point)**2) / 2`."""
+
+    point: Array
+    weights: Array | None
+
+    @property
+    def metric(self) -> Array:
+        return jnp.ones_like(self.point) if self.weights is None else self.weights
+
+    def evaluate(self, x: Array) -> tuple[Array, Array]:
+        """The value and the gradient."""
+        gradient = self.metric * (x - self.point)
+        return (gradient * (x - self.point)).sum() / 2, gradient
+
+
+class Cost(NamedTuple):
+    """A function of the user's."""
+
+    function: Function
+
+    @property
+    def cost(self) -> int:
+        return self.function.trace.cost
+
+    def evaluate(self, x: Array) -> tuple[Array, Array]:
+        """The value and a subgradient."""
+        value, pullback = self.function.vjp(x)
+        return value[0], pullback(jnp.ones_like(value))
+
+
+Objective = Distance | Cost
+
+
+class Goal(Node):
+    """An objective as an entry point gives it, as a `Set` is a constraint."""
+
+    def _function(self) -> Callable[..., Array] | None:
+        return None
+
+    def _call(self, x: PyTree, args: tuple[Any, ...]) -> Array:
+        raise NotImplementedError
+
+    def _objective(self, unknowns: Layout, start: Array, function: Any) -> Objective:
+        raise NotImplementedError
+
+
+class Nearest(Goal):
+    weights: PyTree = None
+
+    def _objective(self, unknowns: Layout, start: Array, function: None) -> Objective:
+        if self.weights is None:
+            return Distance(start, None)
+        return Distance(start, flat_weights(self.weights, unknowns, "`point`"))
+
+
+class Lowest(Goal):
+    function: Callable[..., Array]
+
+    def _function(self) -> Callable[..., Array]:
+        return self.function
+
+    def _call(self, x: PyTree, args: tuple[Any, ...]) -> Array:
+        value = self.function(x, *args) if wants_args(self.function) else self.function(x)
+        if not isinstance(value, jax.Array | float | int) or jnp.size(value) != 1:
+            raise ValueError(f"it must return one number, not {jax.tree.map(jnp.shape, value)}.")
+        return jnp.reshape(value, ())
+
+    def _objective(self, unknowns: Layout, start: Array, function: Function) -> Objective:
+        return Cost(function)

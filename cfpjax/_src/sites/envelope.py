@@ -1,0 +1,387 @@
+"""Evaluates a graph with an envelope at each site, and with domains extended past their edges."""
+
+import enum
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from cfpjax._src import jaxprs
+from cfpjax._src.node import Node as Pytree
+from cfpjax._src.node import static
+from cfpjax._src.problem.trace import CHOICES
+from cfpjax._src.reading.graph import Node
+from cfpjax._src.sites import forms, supports
+from cfpjax._src.sites.forms import Ranked, Squares
+from cfpjax._src.sites.graph import SiteGraph, factors, is_hinge
+from cfpjax._src.sites.supports import Support
+
+
+class Kind(enum.IntEnum):
+    CONSTRAINT = 0
+    """Its multiplier is unbounded, and has the units of a price."""
+    KINK = 1
+    """Its multiplier is a slope between about -1 and 1."""
+    EDGE = 2
+    """The edge of a domain. It has no multiplier: below `1 / rho`, a Taylor polynomial holds."""
+
+
+class Penalty(NamedTuple):
+    """What a site is given. Each has the shape of its operand."""
+
+    y: Array
+    rho: Array
+    tap: Array
+    """Zeros that are added to its value. The derivative in them is the site's weight."""
+
+
+class Site(Pytree):
+    """What was seen at a site."""
+
+    operand: Array
+    multiplier: Array
+    rho: Array
+    """The penalty that it used: one for each set."""
+    kind: Kind = static()
+
+
+class Envelope:
+    """One evaluation. A `scan` is one entry in `given` and `sites`: the list for its body.
+
+    Args:
+        given: A `Penalty` for each site in order, or None for a run that only lists the sites.
+        in_data: Whether the value needs its derivative in the data of its sets.
+
+    Attributes:
+        hidden: Whether there may be a kink that has no site.
+    """
+
+    def __init__(self, given: Sequence[Any] | None, in_data: bool = False) -> None:
+        self._given, self._in_data = None if given is None else iter(given), in_data
+        self.sites: list[Any] = []
+        self.hidden = False
+
+    def penalty(self, u: Array, axes: tuple[int, ...] = ()) -> Penalty:
+        y, rho, tap = (0 * u, 1 + 0 * u, 0 * u) if self._given is None else next(self._given)
+        return Penalty(y, jnp.broadcast_to(rho.min(axes, keepdims=True), u.shape), tap)
+
+    def kink(self, support: Support, u: Array) -> Array:
+        y, rho, tap = self.penalty(u, support.axes)
+        v = support.project(y + rho * u)
+        self.sites.append(Site(u, v, rho, Kind.KINK))
+        return (_envelope(u, y, rho, v) + tap).sum(support.axes)
+
+    def slab(self, level: Array, lower: Array, upper: Array) -> Array:
+        """The indicator of `lower <= level <= upper`."""
+        y, rho, tap = self.penalty(level)
+        over = jnp.where(upper < jnp.inf, level - upper, -jnp.inf)
+        under = jnp.where(lower > -jnp.inf, level - lower, jnp.inf)
+        high, low = y + rho * over, y + rho * under
+        above = (high > 0) | (lower == upper)
+        v = jnp.where(above, high, jnp.where(low >= 0, 0, low))
+        u = jnp.where(jnp.abs(over) <= jnp.abs(under), over, under)
+        self.sites.append(Site(u, v, rho, Kind.CONSTRAINT))
+        return ((v - y) * (v + y) / (2 * rho) + tap).sum()
+
+    def outside(self, project: Callable[[Array], Array], u: Array, kind: Kind) -> Array:
+        """A set's indicator as a `CONSTRAINT`, or the distance from it as a `KINK`."""
+        y, rho, tap = self.penalty(u, (-1,))
+        foot = project(u + y / rho)
+        v = y + rho * (u - foot)
+        v = supports.BALL.project(v) if kind == Kind.KINK else v
+        self.sites.append(Site(u, v, rho, kind))
+        moved = foot if self._in_data else _without_tangent(foot)
+        return (_envelope(u - moved, y, rho, v) + tap).sum()
+
+    def edge(self, function: Callable[[Array], Array], u: Array, order: int) -> Array:
+        """`function`, continued below a positive floor by its Taylor polynomial of this order."""
+        _, rho, _ = self.penalty(u)
+        self.sites.append(Site(u, jnp.zeros_like(u), rho, Kind.EDGE))
+        floor, inside = 1 / rho, u >= 1 / rho
+
+        def slope(at: Array) -> Array:  # Along `floor`, so that nothing overflows.
+            return jax.jvp(function, (at,), (floor,))[1]
+
+        first, second = jax.jvp(slope, (floor,), (floor,))
+        below = jnp.where(inside, 0, u * rho - 1)
+        rest = below * (first + below * second / 2 * (order - 1))
+        return function(jnp.where(inside, u, floor)) + rest
+
+    def run(self, graph: SiteGraph, inputs: Sequence[Any], bounded: bool = False) -> list[Any]:
+        """The outputs. If they are only `bounded` above, those that another exceeds may be -inf."""
+        values: dict[Node, Any] = dict(zip(graph.inputs, inputs, strict=True))
+        known: dict[Node, Any] = {}
+        for node in graph.nodes:
+            if node.run is None:
+                continue
+            arrays, value = [values[each] for each in node.inputs], None
+            if node in graph.live and node not in graph.exact:
+                own = [known.get(each) for each in node.inputs]
+                if is_hinge(node):
+                    value = self._hinge(node, values)
+                else:
+                    value, known[node] = self._visit(graph, node, arrays, own)
+            if isinstance(form := known.get(node), Ranked) and node in graph.returned:
+                value, known[node] = self._returned(form, node, bounded), None
+            self.hidden |= node in graph.exact and node.op in ("ge", "gt", "le", "lt")
+            values[node] = node.run(*arrays) if value is None else value
+        return [values[each] for each in graph.outputs]
+
+    def _visit(
+        self, graph: SiteGraph, node: Node, inputs: list[Any], own: list[Any]
+    ) -> tuple[Any, Any]:
+        """The node's value, or None if that is as written, and its form."""
+        if form := forms.ranked(node, inputs, own):
+            single = len(form.ranks) == 1 and node.op not in ("top_k", "eigh", "sort", "svd")
+            return (self._total(form), None) if single else (None, form)
+        if ranks := [each for each in own if isinstance(each, Ranked)]:
+            return self._reduced(node, ranks[0]), None
+        if node.op == "cfpjax_foot":
+            return None, lambda u: node.run(*inputs[:-1], u)  # type: ignore[misc]
+        if node.op == "sub" and callable(own[1]):
+            return None, (own[1], inputs[0])
+        if node.op == "cfpjax_length" and own[0]:
+            return self.outside(*own[0], Kind.KINK), None
+        if node.op == "sqrt" and isinstance(own[0], Squares) and not graph.is_smoothed(node):
+            return self.kink(supports.BALL, own[0].roots), None
+        form = forms.squares(node, inputs, own)
+        if form and node.inputs[0].op == "sqrt" and graph.is_smoothed(node.inputs[0]):
+            if isinstance(own[0], Squares):  # A squared norm has no tip.
+                return jnp.square(own[0].roots).sum(-1), own[0]
+        if node.op == "sqrt" and isinstance(own[0], Squares):
+            return _root(inputs[0]), own[0] if all(map(forms.is_square, graph.users[node])) else None
+        if node.op in _RULES:
+            return _RULES[node.op](self, graph, node, *inputs), None
+        by_index = any(each.varies and each.aval.dtype.kind in "iu" for each in _arrays(node))
+        inner = {op for each in jaxprs.inner(node) for op in jaxprs.primitives(each)}
+        self.hidden |= bool({node.op, *inner} & (CHOICES - {"cond", "select_n"})) or by_index
+        return None, form
+
+    def _hinge(self, node: Node, values: dict[Node, Any]) -> Array:
+        (test, *cases), sides = node.inputs, node.inputs[0].inputs
+        high, low = sides if test.op in ("ge", "gt") else sides[::-1]
+        if set(cases) == set(sides):
+            sign = 1 if cases[1] is high else -1
+            return sign * _larger(self, sign * values[high], sign * values[low])
+        base = high if high.varies else low
+        slopes = [math.prod(values.get(k, k) for k in factors(each, base) or ()) for each in cases]
+        below, above = slopes if base is high else slopes[::-1]
+        u = jnp.broadcast_to(values[base], node.shape)
+        return below * u + (above - below) * self.kink(supports.interval(0, 1), u)
+
+    def _total(self, form: Ranked) -> Array | None:
+        """The sum along the axis, if it is of the largest or the smallest."""
+        count, top = len(form.ranks), 0 in form.ranks
+        if not (top or form.size - 1 in form.ranks):
+            self.hidden = True
+            return None
+        sign, support = 1 if top else -1, supports.largest(count * form.repeats, form.spectral)
+        if count == form.size:
+            total = jnp.trace(form.operand, 0, -2, -1) if form.spectral else form.operand.sum(-1)
+        else:
+            total = sign * self.kink(support, sign * form.operand)
+        return form.scale * jnp.expand_dims(total, form.axis) / form.repeats + count * form.offset
+
+    def _weighted(self, form: Ranked, shape: tuple[int, ...]) -> Array:
+        """A weighted sum along the axis. It is convex if the weights fall with the rank."""
+        own = jnp.moveaxis(jnp.broadcast_to(form.scale * form.weights, shape), form.axis, -1)
+        weights = jnp.zeros_like(form.operand).at[..., np.array(form.ranks)].set(own)
+        size = lax.stop_gradient(jnp.abs(weights).max(-1, keepdims=True))
+        size = jnp.where(size > 0, size, 1) * jnp.where(weights[..., :1] < weights[..., -1:], -1, 1)
+        total = size[..., 0] * self.kink(supports.ordered(weights / size), form.operand)
+        if self._in_data:
+            total += ((weights - lax.stop_gradient(weights)) * -jnp.sort(-form.operand)).sum(-1)
+        rest = jnp.broadcast_to(form.offset * form.weights, shape).sum(form.axis, keepdims=True)
+        return jnp.expand_dims(total, form.axis) + rest
+
+    def _extreme(self, form: Ranked, sign: int) -> tuple[Array | None, Array]:
+        """The largest value along the axis, or with -1 the smallest, and whether it ranks first."""
+        shape = jnp.expand_dims(form.operand[(..., *[0] * (1 + form.spectral))], form.axis).shape
+        first = jnp.broadcast_to(sign * form.scale > 0, shape)
+        if len(form.ranks) < form.size:  # Only one of its ends is convex, or concave.
+            end = 0 if 0 in form.ranks else max(form.ranks)
+            return self._total(form._replace(ranks=range(end, end + 1))), first
+        flips = jnp.where(first, 1, -1).astype(form.operand.dtype)
+        turned = flips.squeeze(form.axis)[(..., *[None] * (1 + form.spectral))] * form.operand
+        top = form._replace(operand=turned, ranks=range(1), scale=flips * form.scale)
+        return self._total(top), first
+
+    def _reduced(self, node: Node, form: Ranked) -> Array | None:
+        if node.op == "result":  # Places or vectors, of which only the vectors have a derivative.
+            self.hidden = True
+            return None
+        axes = node.params.get("axes", ())
+        if node.op not in ("reduce_max", "reduce_min", "reduce_sum") or form.axis not in axes:
+            self.hidden = True
+            return None
+        if form.weights is not None:
+            self.hidden |= node.op != "reduce_sum"
+            return self._weighted(form, node.inputs[0].shape).sum(axes) if node.op == "reduce_sum" else None
+        if node.op == "reduce_sum":
+            total = self._total(form)
+            return None if total is None else total.sum(axes)
+        value = self._extreme(form, 1 if node.op == "reduce_max" else -1)[0]
+        return None if value is None else _reduce_extreme(self, None, node, value)
+
+    def _returned(self, form: Ranked, node: Node, bounded: bool) -> Array | None:
+        """Of values in order that are each bounded above, only the largest matters."""
+        if not bounded or form.weights is not None:
+            self.hidden = True
+            return None
+        value, first = self._extreme(form, 1)
+        ranks = jnp.array(form.ranks).reshape(-1, *[1] * (len(node.shape) - form.axis - 1))
+        largest = ranks == jnp.where(first, min(form.ranks), max(form.ranks))
+        return None if value is None else jnp.where(largest, value, -jnp.inf)
+
+    def scan(self, _: SiteGraph, node: Node, *inputs: Any) -> list[Any]:
+        def step(inputs: list[Any], given: Any) -> tuple[list[Any], Any]:
+            inner = Envelope(given, self._in_data)
+            outputs = inner.run(node.params["body"], inputs)
+            self.hidden |= inner.hidden
+            return outputs, inner.sites
+
+        given = None if self._given is None else next(self._given)
+        outputs, sites = jaxprs.rescan(node.params["equation"], inputs, step, given)
+        self.sites.append(sites)
+        return outputs
+
+
+@jax.custom_jvp
+def _envelope(u: Array, y: Array, rho: Array, v: Array) -> Array:
+    """The terms of `v @ u - |v - y|^2 / (2 rho)`. As `v` maximises that, its tangent drops out."""
+    return v * jnp.where(v == 0, 0, u) - jnp.square(v - y) / (2 * rho)
+
+
+@_envelope.defjvp
+def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    (_, y, rho, v), (du, dy, *_) = primals, tangents
+    return _envelope(*primals), v * du + (v - y) / rho * dy
+
+
+@jax.custom_jvp
+def _without_tangent(foot: Array) -> Array:
+    """A set's normal is orthogonal to all that its projection does, so the value ignores that."""
+    return foot
+
+
+_without_tangent.defjvp(lambda primals, _: (primals[0], jnp.zeros_like(primals[0])))
+
+
+def _arrays(node: Node) -> list[Node]:
+    return [] if node.op == "result" else [each for each in node.inputs if each.aval is not None]
+
+
+def _root(square: Array) -> Array:
+    return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
+
+
+def _larger(envelope: Envelope, a: Array, b: Array) -> Array:
+    finite = jnp.isfinite(a - b)
+    hinge = envelope.kink(supports.interval(0, 1), jnp.where(finite, a - b, 0))
+    return jnp.where(finite, b + hinge, jnp.maximum(a, b))
+
+
+def _pairwise(envelope: Envelope, graph: SiteGraph, node: Node, a: Array, b: Array) -> Array:
+    sign = 1 if node.op == "max" else -1
+    if graph.is_smoothed(node):  # At a tie, JAX's slope is a half, and so a quarter of the bend.
+        return jnp.where(sign * a > sign * b, a, b)
+    a, b = (a, b) if node.inputs[0].varies else (b, a)
+    return sign * _larger(envelope, sign * a, sign * b)
+
+
+def _abs(envelope: Envelope, graph: SiteGraph, node: Node, x: Array) -> Array | None:
+    if not jnp.iscomplexobj(x):
+        positive = node.inputs[0] in graph.nonnegative
+        plain = positive or graph.is_smoothed(node)
+        return None if plain else envelope.kink(supports.interval(-1, 1), x)
+    parts = jnp.stack([x.real, x.imag], -1)
+    if graph.is_smoothed(node):  # A hair off zero, its square keeps its curvature.
+        hair = float(jnp.finfo(parts.dtype).tiny) ** 0.3
+        return jnp.sqrt(jnp.square(jnp.where(parts == 0, parts + hair, parts)).sum(-1))
+    return envelope.kink(supports.BALL, parts)
+
+
+def _reduce_extreme(envelope: Envelope, _: Any, node: Node, x: Array) -> Array:
+    axes, sign = node.params["axes"], 1 if node.op == "reduce_max" else -1
+    x = jnp.moveaxis(x, axes, range(-len(axes), 0)).reshape(*node.shape, -1)
+    return x[..., 0] if x.shape[-1] == 1 else sign * envelope.kink(supports.largest(1), sign * x)
+
+
+def _log(envelope: Envelope, graph: SiteGraph, node: Node, x: Array) -> Array | None:
+    """In `x * log(x)`, a tangent is enough to give the product its curvature."""
+    if jnp.iscomplexobj(x) or (node.op == "log1p" and node.inputs[0] in graph.nonnegative):
+        return None
+    if node.inputs[0].op == "abs" or _is_sum_of_exponentials(node.inputs[0]):
+        return None
+    pairs = [each.inputs for each in graph.users[node] if each.op in ("mul", "dot_general")]
+    order = 1 if any(a.varies and b.varies for a, b in pairs) else 2
+    return envelope.edge(jnp.log, x + (node.op == "log1p"), order)
+
+
+def _is_sum_of_exponentials(node: Node) -> bool:
+    if node.op in ("add", "broadcast_in_dim", "reduce_sum"):
+        return all(_is_sum_of_exponentials(each) for each in node.inputs if each.varies)
+    return node.op == "exp"
+
+
+def _power(envelope: Envelope, graph: SiteGraph, node: Node, x: Array, *given: Array) -> Any:
+    """A root of what cannot be negative is the tip of a norm, which a tangent rounds off."""
+    if jnp.iscomplexobj(x) or (given and node.inputs[1].varies):
+        return None
+    exponent = given[0] if given else {"rsqrt": -0.5, "sqrt": 0.5}[node.op]
+    x, exponent = jnp.broadcast_arrays(x, jnp.asarray(exponent, x.dtype))
+    base = node.inputs[0]
+    form = base.op in ("dot_general", "reduce_sum") or base in graph.nonnegative
+    whole, steep = exponent % 1 == 0, (exponent < 1) & (exponent % 1 != 0)
+    root = envelope.edge(lambda u: u**exponent, jnp.where(steep, x, 1), 1 if form else 2)
+    hair = float(jnp.finfo(x.dtype).tiny) ** 0.3
+    plain = jnp.where(steep, 1, jnp.where(whole | (x > hair), x, hair)) ** exponent
+    return jnp.where(steep, root, plain)
+
+
+def _entropic(envelope: Envelope, _: Any, node: Node, p: Array, *others: Array) -> Array:
+    log = functools.partial(envelope.edge, jnp.log)
+    if node.op in ("entr", "xlogx"):
+        return p * log(p, 1) * (-1 if node.op == "entr" else 1)
+    p, q = jnp.broadcast_arrays(p, *others)
+    moves, bends = (each.varies for each in node.inputs)
+    own = log(p, 1) if moves and node.op != "xlogy" else jnp.log(jnp.where(p > 0, p, 1))
+    q = q if moves else jnp.where(p == 0, 1, q)
+    other = log(q, 1 if moves and node.op == "xlogy" else 2) if bends else jnp.log(q)
+    if node.op == "xlogy":
+        return p * other
+    return p * (own - other) + (q - p if node.op == "kl_div" else 0)
+
+
+def _select(envelope: Envelope, _: Any, node: Node, which: Array, *cases: Array) -> Array | None:
+    """`entr` puts -inf outside the domain, where the extension is to hold."""
+    inner = node.inputs[1]
+    return cases[0] if inner.op == "neg" and inner.inputs[0].op == "xlogx" else None
+
+
+def _slogdet(envelope: Envelope, _: Any, node: Node, x: Array) -> list[Array]:
+    """Past a singular matrix it is finite again, but a step must not go there."""
+    sign, log = node.run(x)  # type: ignore[misc]
+    return [sign, log * jnp.where(lax.stop_gradient(sign.real) < 0, jnp.nan, 1)]
+
+
+_RULES: dict[str, Callable[..., Any]] = {
+    "abs": _abs,
+    "clamp": lambda e, _, __, low, x, high: -_larger(e, -_larger(e, x, low), -high),
+    "hypot": lambda e, _, __, *both: e.kink(
+        supports.BALL, jnp.stack(jnp.broadcast_arrays(*both), -1)
+    ),
+    "scan": Envelope.scan,
+    "select_n": _select,
+    "slogdet": _slogdet,
+    **dict.fromkeys(["entr", "kl_div", "rel_entr", "xlogx", "xlogy"], _entropic),
+    **dict.fromkeys(["log", "log1p"], _log),
+    **dict.fromkeys(["max", "min"], _pairwise),
+    **dict.fromkeys(["pow", "rsqrt", "sqrt"], _power),
+    **dict.fromkeys(["reduce_max", "reduce_min"], _reduce_extreme),
+}

@@ -1,0 +1,161 @@
+"""A jaxpr as a flat graph, and which of its operations can put a kink into the result."""
+
+import collections
+import functools
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from cfpjax._src import jaxprs
+from cfpjax._src.problem.trace import CHOICES
+from cfpjax._src.reading.graph import Inliner, Node
+
+_NAMED = set(
+    """_det _rel_entr _xlogx cfpjax_foot cfpjax_length det entr hypot inv logaddexp logaddexp2 slogdet solve
+    xlogy""".split()  # noqa: SIM905
+)
+"""Functions whose steps only serve to compute them accurately, or that have a rule of their own."""
+_MOVES = {"broadcast_in_dim", "concatenate", "convert_element_type", "reshape", "squeeze", "stack"}
+_KEEP_SIGN = _MOVES | {"add", "reduce_sum", "scatter-add", "slice", "transpose"}
+_COMPARISONS = {"ge", "gt", "le", "lt"}
+
+
+class SiteGraph(Inliner):
+    """The nodes of a jaxpr whose inputs are `moving` or not. A `scan` holds its body's graph.
+
+    Attributes:
+        live: The nodes through which a derivative flows from the unknowns to the outputs.
+        exact: Those that a branch is chosen by. An envelope in them would move its boundary.
+        returned: Those that reach the outputs by nothing but moves.
+    """
+
+    def __init__(self, jaxpr: Any, moving: Sequence[bool]) -> None:
+        super().__init__()
+        inner = getattr(jaxpr, "jaxpr", jaxpr)
+        variables = [*inner.constvars, *inner.invars][-len(moving) :]
+        pairs = zip(variables, moving, strict=True)
+        self.inputs = [self._add(Node("given", aval=v.aval, varies=flag)) for v, flag in pairs]
+        self.outputs = self._inline(jaxpr, self.inputs, None)
+        self.nodes = self._needed(self.outputs, lambda node: True)
+        self.live = self._upstream(self.outputs, _has_derivative)
+        branches = [node for node in self.live if node.op in ("cond", "select_n")]
+        branches = [node for node in branches if not is_hinge(node)]
+        choices = [node.inputs[0] for node in branches if not any(map(_is_infinite, node.inputs))]
+        tests = [n for n in self._upstream(choices, _is_logic, True) if n.op in _COMPARISONS]
+        self.exact = self._upstream(tests, lambda node: node.op != "stop_gradient")
+        self.returned = self._upstream(self.outputs, lambda node: node.op in _MOVES, True)
+        self.users: dict[Node, set[Node]] = collections.defaultdict(set)
+        self.nonnegative: set[Node] = set()
+        for node in self.nodes:
+            for each in node.inputs if node in self.live else ():
+                self.users[each].add(node)
+            if self._is_nonnegative(node):
+                self.nonnegative.add(node)
+
+    def is_smoothed(self, node: Node) -> bool:
+        """Whether what follows takes its kink away: a power above 1, or Huber's square and rest."""
+        users = self.users[node]
+        if node.op == "min" and node.inputs[0].op in ("abs", "sqrt"):
+            return any(map(is_square, users))
+        if any(each.op == "min" and each.inputs[0] is node for each in users):
+            return any(each.op == "min" and self.is_smoothed(each) for each in users)
+        vanishes = node.op != "max" or any(map(_is_zero, node.inputs))
+        powers = (is_square(each) or _is_power_of(each, node) for each in users)
+        return node.op in ("abs", "max", "sqrt") and vanishes and bool(users) and all(powers)
+
+    def _is_nonnegative(self, node: Node) -> bool:
+        if node.op in _KEEP_SIGN or (node.op in ("mul", "div") and not is_square(node)):
+            signed = node.op in ("add", "concatenate", "stack")
+            own = [each for each in node.inputs if each.varies or (signed and not _is_zero(each))]
+            return bool(own) and self.nonnegative.issuperset(own)
+        return is_square(node) or node.op in ("abs", "exp", "pow", "sqrt")
+
+    def _upstream(
+        self, nodes: Iterable[Node], enter: Callable[[Node], bool], frontier: bool = False
+    ) -> set[Node]:
+        found = self._needed(nodes, enter)
+        return {node for node in found if node.varies and (frontier or enter(node))}
+
+    def _add(self, node: Node, key: Hashable = None) -> Node:
+        """Repeats of a kink stay apart, since what follows may smooth only one of them."""
+        return super()._add(node, None if node.op in ("abs", "max", "min", "sqrt") else key)
+
+    def _whole(self, equation: Any, inputs: Sequence[Node]) -> str | None:
+        name = jaxprs.jax_name(equation) or equation.params.get("name", "")
+        if name in _NAMED and (jaxprs.jax_name(equation) or name.startswith("cfpjax")):
+            return name
+        has_rule = equation.primitive.name.startswith("custom")
+        kinked = jaxprs.primitives(jaxprs.body(equation)) & (CHOICES | {"sqrt"})
+        return "call" if not any(n.varies for n in inputs) or (has_rule and not kinked) else None
+
+    def _control(self, equation: Any, inputs: list[Node], origin: Any) -> list[Node] | None:
+        if equation.primitive.name != "scan" or not equation.params["length"]:
+            return None
+        moving, carried = [each.varies for each in inputs], jaxprs.carries(equation)
+        moving[carried] = [_is_inexact(each.aval) for each in equation.invars[carried]]
+        params = {"equation": equation, "body": SiteGraph(jaxprs.body(equation), moving)}
+        scan = Node("scan", inputs, params, run=functools.partial(jaxprs.bind, equation))
+        return self._results(self._add(scan), [each.aval for each in equation.outvars])
+
+
+def is_hinge(node: Node) -> bool:
+    """Whether a `where` picks between the two things that it compares, or multiples of one."""
+    if node.op != "select_n" or node.inputs[0].op not in _COMPARISONS:
+        return False
+    (test, *cases), sides = node.inputs, node.inputs[0].inputs
+    if set(cases) == set(sides) and test.shape == node.shape:
+        return True
+    own = [each for each in sides if not _is_zero(each)]
+    return len(own) == 1 and own[0].varies and all(factors(each, own[0]) is not None for each in cases)
+
+
+def factors(node: Node, base: Node) -> list[Any] | None:
+    """If the node is a constant multiple of `base`: the numbers and nodes whose product that is."""
+    if node is base or _is_zero(node):
+        return [1 * (node is base)]
+    own = [each for each in node.inputs if each.varies]
+    if node.op not in ("mul", "neg") or len(own) != 1 or (rest := factors(own[0], base)) is None:
+        return None
+    return rest + ([-1] if node.op == "neg" else [each for each in node.inputs if not each.varies])
+
+
+def is_square(node: Node) -> bool:
+    if node.op == "mul":
+        return node.inputs[0] is node.inputs[1]
+    return node.op == "square" or (node.op == "integer_pow" and node.params["y"] == 2)
+
+
+def _is_power_of(node: Node, base: Node) -> bool:
+    """A convex function has no power of a kink below 1."""
+    higher = node.op == "pow" or (node.op == "integer_pow" and node.params["y"] > 1)
+    return higher and node.inputs[0] is base
+
+
+def _literal(node: Node) -> Any:
+    while node.op in ("broadcast_in_dim", "convert_element_type"):
+        node = node.inputs[0]
+    return node.params["value"] if node.op == "literal" else np.nan
+
+
+def _is_zero(node: Node) -> bool:
+    return bool(np.all(_literal(node) == 0))
+
+
+def _is_infinite(node: Node) -> bool:
+    """As one branch of a `where`, it marks a domain and not a kink."""
+    return bool(np.all(np.abs(_literal(node)) == np.inf))
+
+
+def _is_inexact(aval: Any) -> bool:
+    return jnp.issubdtype(aval.dtype, jnp.inexact)
+
+
+def _has_derivative(node: Node) -> bool:
+    several = node.aval is None or node.op in ("eigh", "sort", "svd", "top_k")
+    return node.op != "stop_gradient" and (several or _is_inexact(node.aval))
+
+
+def _is_logic(node: Node) -> bool:
+    return node.op not in _COMPARISONS and node.aval is not None and not _is_inexact(node.aval)
