@@ -47,7 +47,7 @@ _CHEAP_STEP = 40_000  # With steps of fewer nanoseconds, the search always has i
 _NEWTON_STEPS = 30
 """About how many a solve takes."""
 _LEAST_PATIENCE = 60
-_REFINING_STEPS = 200
+_REFINING_STEPS = 500
 
 exportable(Basis, Cuts, Iterate, Scaling, Warm)
 

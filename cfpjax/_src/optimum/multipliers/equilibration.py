@@ -15,7 +15,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cfpjax._src.linalg.basics import divide, dot, epsilon, norm, typical
-from cfpjax._src.optimum.multipliers.lagrangian import Seen, Sites
+from cfpjax._src.optimum.multipliers.lagrangian import Sites
+from cfpjax._src.optimum.multipliers.newton import Model
 from cfpjax._src.sites.envelope import Kind
 
 _SWEEPS = 4
@@ -40,15 +41,15 @@ class Scaling(NamedTuple):
 
 
 def equilibrate(
-    sites: Sites, x: Array, seen: Seen, weights: Array, tangents: Seen, bends: Array, old: Scaling
+    sites: Sites, x: Array, model: Model, loads: Array, old: Scaling
 ) -> Scaling:
-    """`tangents` are along unit directions, in which the second derivatives are `bends`."""
+    """`loads` are the sizes of the constraints' multipliers and of the kinks' weights."""
+    _, weights, seen, _, _, tangents, bends = model
     count, kinks, weights = len(bends), sites.kinds == Kind.KINK, jnp.abs(_finite(weights))
     jacobian, slope, u = map(_finite, (tangents.operands, tangents.objective, seen.operands))
     penalties = dot(jacobian * _finite(tangents.multipliers), weights)
     curvature = _finite(bends - penalties)
     curvature = jnp.where(curvature > 100 * epsilon(x) * penalties, curvature, 0)
-    loads = jnp.where(kinks, weights, jnp.abs(_finite(seen.multipliers)))
     forces, squares, sizes = jnp.abs(slope) + dot(jnp.abs(jacobian), loads), jacobian**2, jnp.abs(x)
     if count == x.size:
         shape = _balanced(squares * sites.steady, curvature)
@@ -67,7 +68,9 @@ def equilibrate(
     lengths = jnp.maximum(jnp.maximum(stretch * shape, sizes), old.lengths[: len(shape)] / 3)
 
     works = forces * lengths
-    usual = _typical(jnp.where(works.any(), works, curvature * lengths**2))
+    least = jnp.where(curvature > 0, curvature * lengths**2, jnp.inf).min()
+    usual = jnp.maximum(_typical(works) * works.any(), jnp.where(least < jnp.inf, least, 0))
+    usual = jnp.where(usual > 0, usual, 1)
     metric = curvature + jnp.maximum(works, usual) / lengths**2
     spans = jnp.sqrt(dot(lengths**2, squares))
     ranges = jnp.maximum(spans, jnp.abs(u))

@@ -85,6 +85,8 @@ class _Memory(NamedTuple):
     """Steps since the last update."""
     inset: Array
     """How far inside its bound each active row aims, in rounding errors."""
+    weights: Array
+    """Those of the sites at the last update. Between updates they swing with the penalties."""
     anchor: Array
     """The point of the last equilibration."""
     ray: Array
@@ -102,7 +104,7 @@ class Multipliers(Search):
         never, no = zero + jnp.inf, jnp.array(False)
         return _Memory(
             at._replace(x=x), 0 * x, zero, no, no, zero + 0.01, never, never,
-            count, count, zero, x, 0 * x, count, count,
+            count, count, zero, 0 * at.y, x, 0 * x, count, count,
         )  # fmt: skip
 
     def step(self, point: Point, memory: _Memory) -> Move:
@@ -189,13 +191,16 @@ class Multipliers(Search):
             milestone=jnp.where(gains, residual, memory.milestone),
             idle=jnp.where(gains, 0, memory.idle + 1),
             inner=jnp.int32(0),
+            weights=jnp.abs(weights),
             anchor=x,
         )
 
     def _rescaled(self, model: newton.Model, x: Array, memory: _Memory, sound: Array) -> _Memory:
         """While the point runs away, the scales are held, so that it shows a clean ray."""
         at, eps, first = memory.at, epsilon(x), ~memory.at.scaling.lengths.any()
-        scaling = equilibrate(self.sites, x, model.seen, model.weights, model.tangents, model.bends, at.scaling)
+        weights = jnp.where(first | (memory.age == 0), jnp.nan_to_num(jnp.abs(model.weights)), memory.weights)
+        loads = jnp.where(self.sites.kinds == Kind.KINK, weights, jnp.abs(at.y))
+        scaling = equilibrate(self.sites, x, model, jnp.where(loads > eps * largest(loads), loads, 0), at.scaling)
         way = at.x - memory.anchor
         reach = jnp.where(first, 0, largest(divide(way, at.scaling.lengths)))
         escaped = reach > eps**-0.7
@@ -204,6 +209,7 @@ class Multipliers(Search):
         floors = jnp.where(first & sound, scaling.ranges / 100, at.floors)
         return memory._replace(
             at=at._replace(floors=floors, scaling=select(held, at.scaling, scaling)),
+            weights=weights,
             anchor=jnp.where(held, memory.anchor, at.x),
             ray=jnp.where(escaped, way, memory.ray),
             escapes=memory.escapes + escaped,
@@ -257,6 +263,6 @@ def refined(sites: Sites, problem: Problem, at: Iterate, steps: int) -> tuple[It
     """The iterate that it reaches from another stage's answer, and whether it converged."""
     zero, count = jnp.zeros((), at.x.dtype), jnp.int32(0)
     begun = Solution(at.x, count, zero, count, count, None, zero, None)
-    method = Multipliers(sites, at._replace(stiffness=jnp.maximum(at.stiffness, stiffest(zero) ** 0.5)))
+    method = Multipliers(sites, at)
     found, memory = loop.run(method, [Budget(jnp.int32(steps)), Stall(UNFINISHED)], problem, begun, None)
     return memory.at, found.success | (memory.stationary & (memory.residual <= 100 * _accuracy(zero)))
