@@ -231,8 +231,8 @@ def loosen_family(rng, members, dtype, mode):
         ours = weights * np.hstack([np.ravel(slack[name]) for name in names])
         rules, outcome = twins(kept, z, d), "least slack"
         for tier in filter(np.any, (heavy, ~heavy)):
-            # Beside the largest heavy slack, the light ones only count towards the total.
-            own = 1 if order == np.inf and heavy.any() and tier is not heavy else order
+            # Beside a heavy slack, the light ones only count towards the total.
+            own = 1 if order == np.inf and tier is not heavy and ours[heavy].any() else order
             cost = cp.norm(cp.multiply(weights[tier], cp.pos(values[np.flatnonzero(tier)])), own)
             least = by_clarabel(cost, rules)
             if np.isnan(least):

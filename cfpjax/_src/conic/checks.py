@@ -127,8 +127,10 @@ def _touching(matrix: Any, columns: Flags) -> Flags:
 
 
 class Residuals(NamedTuple):
-    """Those of a model's KKT conditions, in the units of its objective."""
+    """Valid multipliers and the residuals of a model's KKT conditions, in the units of its objective."""
 
+    rows: Floats
+    cones: Floats
     stationarity: Floats
     size: float
     """The largest of its terms."""
@@ -147,7 +149,7 @@ def residuals(task: Task, outcome: Outcome) -> Residuals | None:
     gaps = np.abs(rows * (_sides(model, rows) - model.rows @ point))
     inner = gaps[model.values < 0].sum() + abs(cones @ (model.cones @ point + model.offset))
     found = np.sum(terms, axis=0), np.abs(terms).max(), gaps[model.values >= 0].sum(), inner
-    return Residuals(*(objective.scale * each for each in found))
+    return Residuals(*(objective.scale * each for each in (rows, cones, *found)))
 
 
 def is_accurate(task: Task, outcome: Outcome) -> bool:

@@ -46,9 +46,11 @@ class Task(NamedTuple):
     @property
     def curved(self) -> Flags:
         """The variables that more than the rows of the user's values act on."""
-        model, inner = self.model, self.model.rows[self.model.values < 0]
-        used = model.cones.indices, inner.indices, self.objective.square.indices
-        return np.bincount(np.concatenate(used), minlength=model.width) > 0
+        model = self.model
+        inner = model.rows.indices[np.repeat(model.values < 0, np.diff(model.rows.indptr))]
+        squared = self.cost.square.indices if self.cost else np.arange(len(self.target))  # type: ignore[arg-type]
+        used = np.concatenate([model.cones.indices, inner, squared])
+        return np.bincount(used, minlength=model.width) > 0
 
 
 class EngineFailure(Exception):

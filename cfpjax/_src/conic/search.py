@@ -138,13 +138,11 @@ def _is_descent(task: Task, ray: Floats | None) -> bool:
 def _candidates(task: Task, outcome: Outcome, unknowns: int) -> Iterator[Outcome]:
     """Without cones, a least point usually has its digits, and is refined only if it is refused."""
     wanted = task.target is not None or task.cost is not None
+    plain_first = task.model.is_linear and task.target is None
+    if plain_first or not wanted:
+        yield outcome
     if not wanted or checks.valid_multipliers(task.model, outcome) is None:
-        yield outcome
         return
-    assert outcome.point is not None
-    plain_first = task.cost is not None and task.model.is_linear
-    if plain_first:
-        yield outcome
     if (refined := polished(task, outcome, unknowns)) is not None:
         yield refined
     if not plain_first:

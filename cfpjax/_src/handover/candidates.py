@@ -24,24 +24,34 @@ def by_part(readings: Readings, rows: Floats, cones: Floats) -> list[tuple[Float
     return list(zip(np.split(rows, ends[:, 0])[:-1], np.split(cones, ends[:, 1])[:-1], strict=True))
 
 
+def _reduced(model: Model, found: checks.Residuals, point: Floats) -> tuple[Floats, Floats]:
+    """The multipliers and the residual, once a variable at a bound has put its own on that."""
+    (low, high, low_rows, high_rows), residual = model.box, found.stationarity
+    source = np.where(residual > 0, low_rows, high_rows)
+    gaps = np.abs(residual * np.where(residual > 0, point - low, high - point))
+    taken = (source >= 0) & (gaps <= _NOISE / 100 * found.size * np.abs(point).max())
+    taken &= np.abs(residual) > _NOISE**2 * found.size
+    rows, source = found.rows.copy(), source[taken]
+    rows[source] -= residual[taken] / model.rows.data[model.rows.indptr[source]]
+    return rows, np.where(taken, 0, residual)
+
+
 def with_duals(readings: Readings, task: Task, outcome: Outcome, answer: Answer) -> Answer:
     """The model's residuals become a subgradient of the user's Lagrangian, and its error."""
     model, count, point = task.model, readings.unknowns, outcome.point
-    found, valid = checks.residuals(task, outcome), checks.valid_multipliers(model, outcome)
-    if found is None or valid is None or point is None:
+    if (found := checks.residuals(task, outcome)) is None or point is None:
         return answer
-    rows, cones = (task.objective.scale * each for each in valid)
+    (rows, residual), cones = _reduced(model, found, point), found.cones
     sizes = np.abs(rows) * model.row_sizes
     rows *= active_rows(model, outcome) | (sizes > _NOISE**2 * sizes.max(initial=0))
     signed = readings.where([part.signed for part in readings.parts])
     duals = np.where(signed, *(by_value(model, a, len(signed)) for a in (rows, np.abs(rows))))
-    parts = zip(readings.parts, readings.models, by_part(readings, rows, cones), strict=False)
-    for end, (part, own, multipliers) in zip(readings.ends, parts, strict=True):
+    for index, part in enumerate(readings.parts):
         if part.is_distance:
-            duals[end - 1] = np.linalg.norm(np.add(*own.pulls(*multipliers))[:count])
+            normal = np.add(*readings.models[index].pulls(*by_part(readings, rows, cones)[index]))
+            duals[readings.ends[index] - 1] = np.linalg.norm(normal[:count])
 
     # The engine's noise moves into the error, by what it could gain over a move as large as `v`.
-    residual = found.stationarity
     noisy = (np.abs(residual) <= _NOISE * found.size) & task.curved
     noisy[count:] = True
     subgradient = np.where(noisy, 0, residual)[:count]

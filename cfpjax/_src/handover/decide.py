@@ -84,12 +84,15 @@ def decide(readings: Readings, request: Request, oracle: Oracle | None) -> Answe
         return worst(values(request.rounded(x))[~unread])
 
     def searched(task: Task, central: bool = False) -> tuple[search.Found, Answer]:
+        asked: list[tuple[search.Found, Answer]] = []
+
         def accepts(found: search.Found) -> bool:
-            return request.accepts(_answer(readings, task, found, blank))  # type: ignore[misc]
+            asked[:] = [(found, _answer(readings, task, found, blank))]
+            return request.accepts(asked[0][1])  # type: ignore[misc]
 
         asks = request.accepts is not None and not unread.any()
         found = search.search(task, start, tol, violation, accepts if asks else None, central)
-        return found, _answer(readings, task, found, blank)
+        return asked[0] if asked and asked[0][0] is found else (found, _answer(readings, task, found, blank))
 
     task = Task(readings.model, request.memory_limit, optional=request.optional)
     if request.goal == "least":  # If the least point of what was read meets the rest, it will do.

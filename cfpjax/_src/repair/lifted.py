@@ -80,8 +80,8 @@ class _Cost(Node):
     weights: Array
     ranked: list[tuple[Set, Array]]
     norm: float = static()
-    peak: Any = 1.0
-    """With the norm `inf`, the weight of the largest slack. At 0 only the total is left."""
+    floor: Any = 0.0
+    """With the norm `inf`, the largest weighted slack of the values that are already fixed."""
 
     def __call__(self, z: PyTree, *args: Any) -> Array:
         parts = [self.weights * z[1]]
@@ -94,7 +94,7 @@ class _Cost(Node):
         sizes = jnp.abs(weighted)
         if self.norm == 1:
             return sizes.sum()
-        return self.peak * jnp.max(sizes, initial=0) + goal.tie_break(sizes.size) * sizes.sum()
+        return jnp.append(sizes, self.floor).max() + goal.tie_break(sizes.size) * sizes.sum()
 
 
 class _Within(Node):
@@ -175,20 +175,17 @@ def _tiers(weights: Array, count: int) -> Array:
 def _held(lifted: _Lifted, shifts: Array, tiers: Array, fixed: Array, room: Any) -> _Within:
     """What keeps the cost of the `fixed` tiers. By the norm 1, slack can move within a tier."""
     sizes = jnp.where(jnp.abs(shifts) > lifted.tol, jnp.abs(shifts) + room, 0)
-    own, weights = (tiers * fixed[:, None]).any(0), lifted.cost.weights
+    own = (tiers * fixed[:, None]).any(0)
     if lifted.cost.norm == 1:
         totals = dot(tiers, sizes)
         trades = (tiers * (totals > 0)[:, None]).any(0)
         totals = jnp.where(fixed & (totals > 0), totals, jnp.inf)
         return _Within(jnp.where(own & ~trades, 0, jnp.inf).astype(sizes.dtype), tiers, totals)
-    most = jnp.inf
-    if lifted.cost.norm == np.inf:
-        most = jnp.where(weights > 0, divide(largest(weights * (jnp.abs(shifts) + room)), weights), jnp.inf)
-    return _Within(jnp.where(own, sizes, jnp.where(fixed.any(), most, jnp.inf)))
+    return _Within(jnp.where(own, sizes, jnp.inf))
 
 
 def _least(lifted: _Lifted, count: int, traced: bool) -> Solution:
-    """One solve for each tier. Lighter values take part in it, but no lighter than it can see."""
+    """One solve for each tier. The next lighter values take part, as far as they can sway it."""
     cost, start = lifted.cost, (lifted.point, jnp.zeros_like(lifted.cost.weights))
 
     def judged(found: Solution, weights: Array) -> Solution:
@@ -200,14 +197,15 @@ def _least(lifted: _Lifted, count: int, traced: bool) -> Solution:
     if count == 1 or cost.ranked:
         found = judged(minimize(cost, lifted.constraints, start, lifted.args, **lifted.options), cost.weights)
         return dataclasses.replace(found, x=thaw(found.x))
-    tiers, lightest = _tiers(cost.weights, count), goal.widest_tier(cost.weights.dtype) ** -3
+    tiers, lightest = _tiers(cost.weights, count), goal.widest_tier(cost.weights.dtype) ** -1.5
 
     def solved(z: PyTree, index: Any, wanted: Array) -> Solution:
         fixed = jnp.arange(count) < index
-        weights = jnp.where((tiers * fixed[:, None]).any(0), 0, cost.weights)
-        weights = divide(weights, lax.stop_gradient(largest(weights)))
-        weights = jnp.where(weights > 0, jnp.maximum(weights, lightest), 0)
-        own = _Cost(weights, [], cost.norm, jnp.asarray(index == 0, weights.dtype))
+        held, sizes = (tiers * fixed[:, None]).any(0), jnp.abs(z[1])
+        weights = divide(cost.weights, lax.stop_gradient(largest(cost.weights * ~held)))
+        floor = largest(weights * sizes * (held & (sizes > lifted.tol)))
+        weights = jnp.where(held | (weights < lightest), 0, weights)
+        own = _Cost(weights, [], cost.norm, jnp.minimum(floor, 10 * dot(weights, sizes)))
         parts = *lifted.constraints, _held(lifted, z[1], tiers, fixed, lifted.tol / 2)
         return judged(minimize(own, parts, thaw(z), lifted.args, **lifted.within(wanted, 10_000)), weights)
 

@@ -45,7 +45,7 @@ class Accuracy(NamedTuple):
         eps = epsilon(problem.start)
         fine = eps < 1e-10
         tol = jnp.clip(problem.tol, 1e-6 if fine else 3e-4, 1e-3)
-        return cls(tol, tol / (10 if fine else 30), tol / 50, max(eps, 1e-9), 1e-3 if fine else 1e-2)
+        return cls(tol, tol / (10 if fine else 30), tol / 50, max(eps, 3e-8), 1e-3 if fine else 1e-2)
 
 
 class Optimality(NamedTuple):
@@ -100,7 +100,8 @@ def optimality(problem: Problem, candidate: Candidate) -> Optimality:
 
     def at(z: Array) -> tuple[Array, Array]:
         there = _linearize(problem, z)
-        return there.slope + there.pullback(duals), there.levels
+        inside = jnp.isfinite(there.value + dot(duals, jnp.where(duals == 0, 0, there.levels)))
+        return jnp.where(inside, there.slope + there.pullback(duals), jnp.nan), there.levels
 
     if isinstance(objective, Distance):  # Its weights give the unknowns one unit.
         roots, size = jnp.sqrt(objective.metric), size + jnp.abs(objective.point)

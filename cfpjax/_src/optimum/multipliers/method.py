@@ -246,7 +246,8 @@ class Multipliers(Search):
         size = jnp.abs(at.x)
         vanished = size <= _accuracy(size) * at.scaling.lengths
         x = problem.clipped(jnp.where(vanished, size if edged else 0, at.x))
-        faint = jnp.abs(at.y) <= epsilon(size) * at.scaling.rho * at.scaling.ranges
+        rounding = epsilon(size) * at.scaling.rho * at.scaling.ranges
+        faint = ((jnp.abs(at.y) <= rounding) | (self.sites.kinds != Kind.CONSTRAINT)).all()
         duals, (lower, upper) = Lagrangian(problem, self.sites).duals(jnp.where(faint, 0, at.y)), problem.bounds
         duals = jnp.where(jnp.isinf(jnp.where(duals > 0, upper, lower)), 0, duals)
         smooth = (self.sites.kinds == Kind.CONSTRAINT).all() and "set" not in problem.shape.kinds
