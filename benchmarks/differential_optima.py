@@ -127,7 +127,9 @@ def by_clarabel(cost, rules):
     for accuracy in (1e-10, 1e-8):
         with warnings.catch_warnings(action="ignore"):
             try:
-                problem.solve(cp.CLARABEL, tol_gap_abs=accuracy, tol_gap_rel=accuracy, tol_feas=accuracy)
+                problem.solve(
+                    cp.CLARABEL, tol_gap_abs=accuracy, tol_gap_rel=accuracy, tol_feas=accuracy
+                )
             except cp.SolverError:
                 continue
         if problem.status in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED):
@@ -250,7 +252,11 @@ def loosen_family(rng, members, dtype, mode):
 
 def family(seed, members):
     """The outcome of each member, with what it was. Those that begin with "wrong" are faults."""
-    rng, dtype, mode = np.random.default_rng(seed), ("float64", "float32")[seed % 2], MODES[seed % 3]
+    rng, dtype, mode = (
+        np.random.default_rng(seed),
+        ("float64", "float32")[seed % 2],
+        MODES[seed % 3],
+    )
     kind = loosen_family if seed % 5 == 4 else minimize_family
     return dtype, mode, list(kind(rng, members, dtype, mode))
 

@@ -40,7 +40,9 @@ def _double_integrator(steps):
     A, B = np.eye(4) + 0.2 * np.eye(4, k=2), np.vstack([0.02 * np.eye(2), 0.2 * np.eye(2)])
 
     def states(first, u):
-        return lax.scan(lambda s, push: (A.astype(s.dtype) @ s + B.astype(s.dtype) @ push,) * 2, first, u)[1]
+        return lax.scan(
+            lambda s, push: (A.astype(s.dtype) @ s + B.astype(s.dtype) @ push,) * 2, first, u
+        )[1]
 
     def twin(first, u):
         s = cp.Variable((steps + 1, 4))

@@ -79,7 +79,14 @@ def loosen(
     least = Least(weights, float(norm), getattr(method, "memory_limit", None))
     point, given, args = plain(point, (constraints, keep), args)
     program, inputs, traced = prepare(
-        RepairProgram, freeze(point), given, args, least, limits(tol, max_steps), Options(), Nearest()
+        RepairProgram,
+        freeze(point),
+        given,
+        args,
+        least,
+        limits(tol, max_steps),
+        Options(),
+        Nearest(),
     )
     traced, shape = traced or is_staging(inputs[-1]), program.template.shape
     options = {"method": method, "tol": tol, "max_steps": max_steps}

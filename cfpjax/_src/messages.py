@@ -119,7 +119,7 @@ def explain(solution: Solution) -> str:
                 f"inside the function's domain, or add the domain as another constraint.{untried}"
             )
         case Status.NONCONVEX if notes & Note.OBJECTIVE:
-            return f"Not convex: the objective bends downward in some direction. Check its signs. {best}"
+            return f"Not convex: the objective bends downward somewhere. Check its signs. {best}"
         case Status.NONCONVEX if notes & Note.CONCAVE:
             return (
                 f"Not convex: {blamed} reads as concave, so its sign is likely "

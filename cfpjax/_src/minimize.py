@@ -11,7 +11,8 @@ from cfpjax._src.engine.options import Options, limits
 from cfpjax._src.methods.auto import Auto
 from cfpjax._src.methods.base import Method
 from cfpjax._src.node import PyTree, Scalar
-from cfpjax._src.optimum.program import OptimumProgram, Resuming
+from cfpjax._src.optimum.judging import Resuming
+from cfpjax._src.optimum.program import OptimumProgram
 from cfpjax._src.problem.modules import freeze
 from cfpjax._src.problem.objective import Goal, Lowest
 from cfpjax._src.solution import Solution
@@ -61,7 +62,9 @@ def minimize(
     if not callable(objective):
         raise TypeError(f"`objective` must be a function, but it is {objective!r}.")
     goal, bounds = Lowest(objective), limits(tol, max_steps)
-    return optimize(OptimumProgram, goal, constraints, x0, args, method, warm_start, bounds, Options())
+    return optimize(
+        OptimumProgram, goal, constraints, x0, args, method, warm_start, bounds, Options()
+    )
 
 
 def optimize(

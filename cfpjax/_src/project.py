@@ -37,9 +37,9 @@ def project(
     It takes everything that `solve` takes. Success means that the result is feasible, and that its
     `duals` show it to be nearest.
 
-    The result's `x` and `duals` are differentiable, in forward and reverse mode, with respect to `point`,
-    `args`, the data of sets, and whatever the functions capture. The derivative is implicit, so its
-    memory does not grow with the steps. It is NaN if the projection failed.
+    The result's `x` and `duals` are differentiable, in forward and reverse mode, with respect to
+    `point`, `args`, the data of sets, and whatever the functions capture. The derivative is
+    implicit, so its memory does not grow with the steps. It is NaN if the projection failed.
 
     Args:
         weights: At least 0, and broadcast to `point`. Nearest then means the least
@@ -61,4 +61,6 @@ def project(
         weights = checked_weights(weights)
     goal = _NEAREST if weights is None else Nearest(weights)
     bounds, options = limits(tol, max_steps), recording(history, max_steps, progress)
-    return optimize(ProjectionProgram, goal, constraints, point, args, method, warm_start, bounds, options)
+    return optimize(
+        ProjectionProgram, goal, constraints, point, args, method, warm_start, bounds, options
+    )

@@ -106,10 +106,15 @@ def certify(model: Model, ray: Outcome, start: Floats, tol: float) -> Certificat
         left = np.abs(residual) > allowed
         if not left.any() or (mass[left] > _NOISE * mass.max()).any():
             break
-        ray = Outcome(None, rows * ~_touching(model.rows, left), cones * ~_touching(model.cones, left))
+        ray = Outcome(
+            None, rows * ~_touching(model.rows, left), cones * ~_touching(model.cones, left)
+        )
     terms = np.append(rows * _sides(model, rows), cones * model.offset)
     tolerated = tol * np.abs(rows[model.values >= 0]).sum()
-    gap, distance = -terms.sum() - 16 * _EPS * np.abs(terms).sum() - tolerated, np.linalg.norm(start)
+    gap, distance = (
+        -terms.sum() - 16 * _EPS * np.abs(terms).sum() - tolerated,
+        np.linalg.norm(start),
+    )
     holds, radius = farkas(gap, residual, mass, allowed, distance, distance)
     return Certificate(rows, cones, float(radius)) if holds else None
 
@@ -127,7 +132,7 @@ def _touching(matrix: Any, columns: Flags) -> Flags:
 
 
 class Residuals(NamedTuple):
-    """Valid multipliers and the residuals of a model's KKT conditions, in the units of its objective."""
+    """Valid multipliers, and the KKT residuals that they leave, in the units of the objective."""
 
     rows: Floats
     cones: Floats

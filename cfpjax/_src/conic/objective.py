@@ -25,7 +25,9 @@ class Objective(NamedTuple):
         """With `count` more variables, which come before those from `first` on."""
         cost, entries = np.insert(self.cost, first, np.zeros(count)), self.square.tocoo()
         places = tuple(each + count * (each >= first) for each in entries.coords)
-        return self._replace(cost=cost, square=sp.csr_array((entries.data, places), (len(cost),) * 2))
+        return self._replace(
+            cost=cost, square=sp.csr_array((entries.data, places), (len(cost),) * 2)
+        )
 
     def at(self, v: Floats) -> float:
         return float(self.scale * (self.square @ v / 2 + self.cost) @ v + self.constant)
@@ -50,7 +52,9 @@ def extracted(model: Model, unknowns: int) -> tuple[Objective, Model]:
     )
     uses = np.bincount(np.append(cones.indices, model.rows.indices), minlength=model.width)
     work, entries = (np.bincount(owner, counts**k, len(starts))[found] for k in (2.0, 1.0))
-    kept = (t >= unknowns) & (t == cones.indices[second]) & (a == cones.data[second]) & (uses[t] == 2)
+    kept = (
+        (t >= unknowns) & (t == cones.indices[second]) & (a == cones.data[second]) & (uses[t] == 2)
+    )
     kept &= (a * cost[t] > 0) & (high > low) & (work <= np.maximum(1000 * entries, 1e6))
     found, t, a, high, low = (each[kept] for each in (found, t, a, high, low))
 

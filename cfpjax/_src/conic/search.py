@@ -160,12 +160,6 @@ def _has_dense_row(model: Model) -> bool:
     return (counts > 1).sum() > 500 and counts.max() > max(model.width / 4, 500)
 
 
-def _is_nearest(task: Task, outcome: Outcome, tol: float) -> bool:
-    assert task.target is not None and outcome.point is not None
-    distance = np.linalg.norm(outcome.point[: len(task.target)] - task.target)
-    return checks.optimality_error(task.model, outcome, task.target) <= max(tol, 1e-8 * distance)
-
-
 def _moved(model: Model, depth: float) -> Model:
     """Inequalities and cones moved inward, or with a negative depth the user's values outward."""
     if depth < 0:

@@ -15,7 +15,7 @@ from cfpjax._src.problem.problem import Problem
 Outputs = tuple[Array, Array, Any]
 """`x`, the duals, and the value or None."""
 Rule = Callable[[Problem, Problem, Any], tuple[Outputs, Array]]
-"""From the problem, the same with no derivative, and its solution. Also says if it can be trusted."""
+"""From the problem, the same with no derivative, and its solution. Also says if it holds."""
 
 
 def attached(
@@ -43,7 +43,9 @@ def attached(
             (x, duals, value), trusted = rule(problem, fixed, at)
             return (x, duals, None if outputs[2] is None else value), trusted
 
-        _, changes, trusted = jax.jvp(moved, ({k: inputs[k] for k in moving},), (moving,), has_aux=True)
+        _, changes, trusted = jax.jvp(
+            moved, ({k: inputs[k] for k in moving},), (moving,), has_aux=True
+        )
         poisoned = _poisoned(success & trusted, list(moving.values()), changes)
         return attach(*primals), poisoned
 
@@ -61,7 +63,9 @@ def nan_unless(success: Array, inputs: Sequence[Array], outputs: Any) -> Any:
     def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
         moving = [each for each in tangents[1] if not isinstance(each, SymbolicZero)]
         changes = jax.tree.map(
-            lambda a, t: jnp.zeros_like(a) if isinstance(t, SymbolicZero) else t, primals[2], tangents[2]
+            lambda a, t: jnp.zeros_like(a) if isinstance(t, SymbolicZero) else t,
+            primals[2],
+            tangents[2],
         )
         return guarded(*primals), _poisoned(primals[0], moving, changes)
 
@@ -83,7 +87,9 @@ def _poisoned(sound: Array, inputs: Sequence[Array], outputs: Any) -> Any:
         return jnp.where(sound | (right == 0), 0, jnp.nan).astype(dtype)
 
     real = [each for each in inputs if jnp.issubdtype(each.dtype, jnp.inexact)]
-    total = sum(((weights(each) * each.real.astype(dtype)).sum() for each in real), jnp.zeros((), dtype))
+    total = sum(
+        ((weights(each) * each.real.astype(dtype)).sum() for each in real), jnp.zeros((), dtype)
+    )
     total = lax.custom_linear_solve(lambda each: each, total, solve, symmetric=True)
     return jax.tree.map(lambda each: each + weights(each) * total, outputs)
 

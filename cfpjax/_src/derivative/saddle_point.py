@@ -24,14 +24,14 @@ _MOST_ROUNDS = 100
 def of_saddle_point(
     sites: Sites, steps: int, problem: Problem, fixed: Problem, at: Iterate
 ) -> tuple[Outputs, Array]:
-    """If another stage found the point, up to this many `steps` first find the kinks' multipliers."""
+    """If another stage found the point, up to `steps` steps first find the kinks' multipliers."""
     trusted = at.scaling.lengths.any()
     if steps:
         found, trusted = refined(sites, fixed, at, steps)
         trusted &= largest((found.x - at.x) / found.scaling.lengths) <= 0.01
         at = found
     x, frozen = at.x, Lagrangian(fixed, sites)
-    rho = at._replace(stiffness=stiffest(x)).rho(sites)
+    rho = at._replace(stiffness=jnp.asarray(stiffest(x), x.dtype)).rho(sites)
     # Stiffer penalties magnify what is left of the operands. This takes that off again.
     probe = at.scaling.lengths * noise(0, x.shape, x.dtype)
     seen, change = jax.jvp(lambda x: frozen.evaluate(x, at.y, rho, 0 * rho)[1], (x,), (probe,))
@@ -48,7 +48,7 @@ def of_saddle_point(
         """A Newton step in `x` and an update of `y`, in turn."""
         scale, enough = norm(right * units), max(10 * eps * stiffest(x), 1e-6)
 
-        def half_round(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        def half_round(state: Any) -> Any:
             solution, error, count, _ = state
             misses, stepping = right - times(solution), count % 2 == 0
             new = jnp.where(stepping, plain_norm(divide(misses * units, scale)), error)

@@ -136,7 +136,7 @@ class Program:
     def settle(self, inputs: Inputs, previous: Result | None, _: Rules, axis: str | None) -> Result:
         problem, _method, max_steps = self.unpack(inputs)
         solution = polyhedral.settle(problem, self.begin(problem, previous), max_steps, axis)[0]
-        return Result(self.present(problem, _verified(problem, solution, UNFINISHED)))
+        return Result(self.present(problem, _verified(problem, solution, UNFINISHED, axis)))
 
     @functools.cached_property
     def plan(self) -> Plan:
@@ -160,7 +160,9 @@ class Program:
         x, violation = select(better, (candidate.x, violation), (begun.x, begun.violation))
         status = jnp.where(solved, jnp.int32(Status.FEASIBLE), begun.status)
         conflict = jnp.where(solved, 0, begun.conflict)
-        solution = dataclasses.replace(begun, x=x, status=status, violation=violation, conflict=conflict)
+        solution = dataclasses.replace(
+            begun, x=x, status=status, violation=violation, conflict=conflict
+        )
         return Result(self.present(problem, solution))
 
     def unpack(self, inputs: Inputs) -> tuple[Problem, Method, Array]:
@@ -190,7 +192,7 @@ class Program:
         solution, _ = run_stage(
             stage, problem, self.begin(problem, previous), max_steps, rules, axis
         )
-        return Result(self.present(problem, _verified(problem, solution, refused)))
+        return Result(self.present(problem, _verified(problem, solution, refused, axis)))
 
     def was_refused(self, problem: Problem, previous: Result) -> Array | bool:
         """Whether the last stage's point was feasible only by rounding. The next starts afresh."""
@@ -257,9 +259,11 @@ def run_stage(
     return loop.run(method, [*own, *rules, Recording()], problem, begun, axis)
 
 
-def _verified(problem: Problem, solution: Solution, otherwise: int) -> Solution:
-    clear = verify.is_clear(problem, solution.x, solution.success)
-    return dataclasses.replace(solution, status=jnp.where(clear, solution.status, jnp.int32(otherwise)))
+def _verified(problem: Problem, solution: Solution, otherwise: int, axis: str | None) -> Solution:
+    clear = verify.is_clear(problem, solution.x, solution.success, axis)
+    return dataclasses.replace(
+        solution, status=jnp.where(clear, solution.status, jnp.int32(otherwise))
+    )
 
 
 def _without(spec: jax.ShapeDtypeStruct, axis: int | None) -> jax.ShapeDtypeStruct:

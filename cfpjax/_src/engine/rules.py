@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from cfpjax._src.linalg.basics import divide, epsilon, largest, select
+from cfpjax._src.linalg.basics import count, divide, epsilon, largest, select
 from cfpjax._src.methods.base import Best, Finding, Method, Move, Stage
 from cfpjax._src.methods.guard import Guarded
 from cfpjax._src.problem.problem import Point, Problem
@@ -34,12 +34,6 @@ class Turn(NamedTuple):
 
     def verdict(self, holds: Array, status: Array | int) -> Array:
         return jnp.where(holds & (self.status == RUNNING), jnp.int32(status), self.status)
-
-
-def count(flag: Array, axis: str | None) -> Array:
-    """For how many members of the batch this holds."""
-    own = flag.astype(jnp.int32)
-    return own if axis is None else lax.psum(own, axis)
 
 
 class Rule:

@@ -30,11 +30,15 @@ class Answer(NamedTuple):
     def blank(cls, x: np.ndarray, values: int) -> "Answer":
         zeros, flat = np.zeros(values), np.zeros(len(x))
         none, unknown = zeros > 0, flat + np.nan
-        return cls(x, UNFINISHED, Engine.LOOP, 0, 0.0, zeros, none, False, zeros, none, unknown, 0.0, flat)
+        return cls(
+            x, UNFINISHED, Engine.LOOP, 0, 0.0, zeros, none, False, zeros, none, unknown, 0.0, flat
+        )
 
     def typed(self, dtype: Any) -> "Answer":
         kinds = dict.fromkeys(("claim", "engine", "rounds"), np.int32)
         kinds |= dict.fromkeys(("concave", "indefinite", "unsigned"), np.bool_)  # type: ignore[arg-type]
         bounded = self._replace(radius=min(self.radius, float(np.finfo(dtype).max)))
         with np.errstate(over="ignore"):
-            return Answer(*(np.asarray(a, kinds.get(name, dtype)) for name, a in bounded._asdict().items()))
+            return Answer(
+                *(np.asarray(a, kinds.get(name, dtype)) for name, a in bounded._asdict().items())
+            )

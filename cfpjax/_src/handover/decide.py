@@ -61,7 +61,7 @@ def compared(readings: Readings, flags: list[bool], oracle: Oracle, request: Req
     known = np.isfinite(theirs) & np.isfinite(ours)
     errors, sizes = (np.where(known, np.abs(a), 0).max(0) for a in (theirs - ours, ours))
     differs = np.split(errors > oracle.eps**0.4 * sizes + request.tol, readings.ends)
-    wrong = [flag and each.any() for flag, each in zip(flags, differs, strict=False)]
+    wrong = [flag and bool(each.any()) for flag, each in zip(flags, differs, strict=False)]
     if any(wrong):
         return readings.without(wrong, "values that differ from those of its model")
     readings.compared = True
@@ -92,7 +92,11 @@ def decide(readings: Readings, request: Request, oracle: Oracle | None) -> Answe
 
         asks = request.accepts is not None and not unread.any()
         found = search.search(task, start, tol, violation, accepts if asks else None, central)
-        return asked[0] if asked and asked[0][0] is found else (found, _answer(readings, task, found, blank))
+        return (
+            asked[0]
+            if asked and asked[0][0] is found
+            else (found, _answer(readings, task, found, blank))
+        )
 
     task = Task(readings.model, request.memory_limit, optional=request.optional)
     if request.goal == "least":  # If the least point of what was read meets the rest, it will do.
@@ -105,7 +109,9 @@ def decide(readings: Readings, request: Request, oracle: Oracle | None) -> Answe
     if request.nearest:
         task = task._replace(target=start, weights=request.weights)
     if oracle is not None and unread.any():
-        return _with_cuts(readings, request, task, searched, Cuts(oracle, unread, len(start)), values)
+        return _with_cuts(
+            readings, request, task, searched, Cuts(oracle, unread, len(start)), values
+        )
     return searched(task)[1]
 
 

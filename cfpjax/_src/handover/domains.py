@@ -36,7 +36,7 @@ def are_implied(readings: Readings) -> list[bool]:
 
 
 def at_an_edge(readings: Readings, x: Floats) -> Flags:
-    """The unknowns that an assumed side may be holding back. The model's slope in them is its own."""
+    """The unknowns that an assumed side may hold back, so that the model's slope is no guide."""
     held, one_x = np.zeros(len(x) + 1, bool), np.append(1, x)
     for part in readings.functions:
         for entries in (each.entries for each in part.assumptions):

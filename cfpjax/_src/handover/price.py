@@ -62,8 +62,8 @@ class Size(NamedTuple):
             else:
                 shape, dense = (rows, unknowns), cost == rows * unknowns
                 parts += [cls.of_matrix(*shape) if dense else cls.of_sparse(*shape, cost / 3)]
-        if (cost := template.cost) is not None:
-            parts += _sizes(cost.jaxpr, {cost.jaxpr.invars[0]})
+        if (trace := template.cost) is not None:
+            parts += _sizes(trace.jaxpr, {trace.jaxpr.invars[0]})
         return cls.total([cls(lines=unknowns + template.shape.rows), *parts])
 
     def memory(self, density: float) -> float:

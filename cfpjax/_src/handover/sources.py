@@ -109,7 +109,9 @@ class _Rows(Source):
             return Reading("unknown", stopped="data that is not finite")
         model = Model.linear(matrix, lower, upper, np.arange(len(lower)))
         values = lambda x: np.maximum(lower - matrix @ x, matrix @ x - upper)  # noqa: E731
-        return Reading("affine", model.keeping((lower > -np.inf) | (upper < np.inf)), values, signed=True)
+        return Reading(
+            "affine", model.keeping((lower > -np.inf) | (upper < np.inf)), values, signed=True
+        )
 
     def _matrix(self, parts: Sequence[np.ndarray]) -> sp.csr_array:
         if len(parts) < 3:

@@ -43,7 +43,9 @@ class Handover:
         self.reader = Reader(program.template, memory_limit)
         self._values = compiled(self._evaluate)
         self._gradients = compiled(self._differentiate)
-        self._ceilings = compiled(lambda *a: program.unpack(a[0])[0].ceilings(self._evaluate(*a)[:-1]))
+        self._ceilings = compiled(
+            lambda *a: program.unpack(a[0])[0].ceilings(self._evaluate(*a)[:-1])
+        )
         self._finish = compiled(self._conclude, static_argnums=3)
         self._weights = compiled(self._metric)
 
@@ -202,7 +204,9 @@ class Handover:
         blamed = jnp.where(answer.indefinite, Note.OBJECTIVE, 0) | Note.CONCAVE
         begun = dataclasses.replace(
             before,
-            status=jnp.select([empty, flipped], [Status.INFEASIBLE, Status.NONCONVEX], before.status).astype(jnp.int32),
+            status=jnp.select(
+                [empty, flipped], [Status.INFEASIBLE, Status.NONCONVEX], before.status
+            ).astype(jnp.int32),
             steps=steps,
             evaluations=before.evaluations + jnp.maximum(answer.rounds, 1),
             radius=jnp.where(empty, answer.radius, 0),
@@ -214,7 +218,9 @@ class Handover:
             better = (violation < before.violation) | (previous is None)
             x, violation = select(better, (answer.x, violation), (before.x, before.violation))
             iterates = None if history.iterates is None else history.iterates.at[steps].set(x)
-            begun.history = History(history.violation.at[steps].set(violation), history.step_size, iterates)
+            begun.history = History(
+                history.violation.at[steps].set(violation), history.step_size, iterates
+            )
 
         duals = jnp.where(answer.unsigned, problem.signed(answer.duals, answer.x), answer.duals)
         candidate = verify.Candidate(answer.x, duals, answer.subgradient, answer.error, answer.ray)

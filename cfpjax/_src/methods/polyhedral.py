@@ -5,7 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cfpjax._src.linalg.basics import epsilon, largest, select
+from cfpjax._src.linalg.basics import count, epsilon, largest, select
 from cfpjax._src.linalg.pivoting import MOST_UNKNOWNS, Basis, project_origin_quickly
 from cfpjax._src.linalg.polyhedron import Projected
 from cfpjax._src.methods.base import Finding
@@ -59,7 +59,7 @@ def settle(
     )
     finding = Finding.nothing(problem)
     if certify:
-        doubts = found.empty if axis is None else lax.psum(found.empty.astype(jnp.int32), axis) > 0
+        doubts = count(found.empty, axis) > 0
         finding = lax.cond(
             doubts, lambda: certificate(problem, rows, start, found), lambda: finding
         )

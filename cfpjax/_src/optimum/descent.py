@@ -85,9 +85,7 @@ class Descent(Search):
             values=zeros + jnp.inf,
             metric=_plain(x),
             step=jnp.zeros(size, x.dtype),
-            kept=Cuts.blank(
-                _capacity(problem.shape, any(b.kinked for b in problem.blocks)), x
-            ),
+            kept=Cuts.blank(_capacity(problem.shape, any(b.kinked for b in problem.blocks)), x),
             duals=zeros,
             penalties=zeros,
             bound=_Bound(zero, 0 * x[:-1], zero + jnp.inf, 0 * x[:-1]),
@@ -288,5 +286,3 @@ def _propose(cuts: Cuts, memory: _Memory, margin: Array) -> tuple[Array, Array, 
         weights,
         projected._replace(point=there, solved=projected.solved & weights.any()),
     )
-
-

@@ -1,9 +1,9 @@
-"""The stages of `project` and `minimize`. Each finds a candidate, and the verifier judges it."""
+"""The stages of `project` and `minimize`, and which of them a problem gets."""
 
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,8 @@ from jax import Array
 from cfpjax._src import derivative, verify
 from cfpjax._src.batching import Batch
 from cfpjax._src.engine import loop
-from cfpjax._src.engine.job import Inputs, Job, Result, Rules, compiled
-from cfpjax._src.engine.program import Program, run_stage
+from cfpjax._src.engine.job import Inputs, Job, Result, Rules
+from cfpjax._src.engine.program import run_stage
 from cfpjax._src.engine.rules import Budget, Recording, Stall
 from cfpjax._src.handover import price
 from cfpjax._src.handover.method import Conic
@@ -24,21 +24,19 @@ from cfpjax._src.methods import polyhedral
 from cfpjax._src.methods.auto import Auto
 from cfpjax._src.methods.base import Stage
 from cfpjax._src.methods.bundle.boxed import Boxed
-from cfpjax._src.methods.cuts import Cuts
 from cfpjax._src.methods.rounding import round_inside
-from cfpjax._src.node import is_staging
 from cfpjax._src.optimum import haugazeau
 from cfpjax._src.optimum.base import PATIENCE, Search
 from cfpjax._src.optimum.descent import Descent
 from cfpjax._src.optimum.dykstra import Dykstra
 from cfpjax._src.optimum.haugazeau import Haugazeau, Warm
-from cfpjax._src.optimum.multipliers import Iterate, Lagrangian, Multipliers, Sites
-from cfpjax._src.optimum.multipliers.equilibration import Scaling
+from cfpjax._src.optimum.judging import Judging, Resuming
+from cfpjax._src.optimum.multipliers import Iterate, Multipliers
 from cfpjax._src.optimum.spectral import LEAST_UNKNOWNS, Spectral
 from cfpjax._src.optimum.splitting import project_polyhedron
 from cfpjax._src.problem import reductions
 from cfpjax._src.problem.problem import Problem
-from cfpjax._src.solution import UNFINISHED, Note, Solution, Status, exportable
+from cfpjax._src.solution import UNFINISHED, Status
 from cfpjax._src.verify import Candidate
 
 _FEW_STEPS = 10
@@ -47,55 +45,9 @@ _CHEAP_STEP = 40_000  # With steps of fewer nanoseconds, the search always has i
 _NEWTON_STEPS = 30
 """About how many a solve takes."""
 _LEAST_PATIENCE = 60
-_REFINING_STEPS = 500
-
-exportable(Basis, Cuts, Iterate, Scaling, Warm)
 
 
-class Resuming(Auto):
-    """The default method, with a `warm_start`. A start costs time, never correctness."""
-
-    warm: Basis | Iterate | Warm | None = None
-
-
-class Extra(NamedTuple):
-    """What one stage leaves for the next, for the derivative, and for a warm start."""
-
-    candidate: Candidate
-    failure: Array
-    """The status to give if no later stage does better than find some feasible point."""
-    warm: Any
-    iterate: Iterate | None
-
-
-class OptimumProgram(Program):
-    """For a template with an objective."""
-
-    @property
-    def goal(self) -> str:  # type: ignore[override]
-        return "nearest" if self.template.cost is None else "least"
-
-    @functools.cached_property
-    def sites(self) -> Sites | None:
-        """None if a function has no second derivative."""
-        template, found = self.template, list[Sites]()
-        traces = template.traces.values()
-        if not all(t.has_forward_mode and t.has_reverse_mode for t in traces):
-            return None
-        with self._ambient():
-            listed = compiled(lambda own: found.append(Sites(template.problem(own, -jnp.ones(())))))
-            jax.eval_shape(listed, template.specs)
-        return found[0]
-
-    @property
-    def is_polyhedral(self) -> bool:
-        """Whether it is a plain projection onto linear rows."""
-        return self.goal == "nearest" and not (self.template.shape.curved_rows or self.is_weighted)
-
-    @property
-    def is_weighted(self) -> bool:  # type: ignore[override]
-        return getattr(self.template.goal, "weights", None) is not None
-
+class OptimumProgram(Judging):
     @property
     def has_closed_form(self) -> bool:
         kinds, chosen = self.template.shape.kinds, isinstance(self.method, Auto | Haugazeau)
@@ -132,28 +84,10 @@ class OptimumProgram(Program):
     def _bends_sets(self) -> bool:
         return self.is_weighted and self.template.shape.curved_rows > 0
 
-    def build(self) -> None:
-        super().build()
-        warm, template = getattr(self.method, "warm", None), self.template
-        if not isinstance(self.method, Resuming) or warm is None:
-            return
-        blank = jax.eval_shape(lambda own: self._cold(template.problem(own, -jnp.ones(()))), template.specs)
-        if type(warm) is type(blank) and _kinds(warm) != _kinds(blank):
-            raise ValueError(
-                "`warm_start` is the solution of a problem with other shapes or another dtype. "
-                "Begin again with `warm_start=True`."
-            )
-
-    def unpack(self, inputs: Inputs) -> tuple[Problem, Any, Array]:
-        """Cuts hold only for the data that they were taken for."""
-        problem, method, max_steps = super().unpack(inputs)
-        if isinstance(warm := getattr(method, "warm", None), Warm):
-            method = dataclasses.replace(method, warm=warm.valid_for(self.template.digest(inputs)))  # type: ignore[call-arg]
-        if isinstance(method, Resuming) and not isinstance(warm, self._warm_kind):
-            method = Resuming(method.memory_limit)
-        return problem, method, max_steps
-
-    # The route.
+    @property
+    def begins_with_newton(self) -> bool:
+        others = self._by_gradients(False) if self.goal == "least" else self._shortcuts(None)
+        return not others and isinstance(self.searches(self.method)[0], Multipliers)
 
     def jobs(self, batch: Batch | None, hosted: bool) -> Sequence[Job]:
         shape, plan = self.template.shape, self.plan
@@ -161,7 +95,11 @@ class OptimumProgram(Program):
             return [Job(self._closed_form, "lanes", 4 * (shape.unknowns + shape.rows))]
         searches = self.searches(self.method)
         jobs = [
-            Job(functools.partial(self._search, index, None), each.spread(shape), each._footprint(shape))
+            Job(
+                functools.partial(self._search, index, None),
+                each.spread(shape),
+                each._footprint(shape),
+            )
             for index, each in enumerate(searches)
         ] + [
             Job(functools.partial(self._diagnose, index), "turns", each.method._footprint(shape))
@@ -226,8 +164,6 @@ class OptimumProgram(Program):
         brief = jobs[0]._replace(run=functools.partial(self._search, 0, patience))
         return [*leading, brief, *following, *jobs]
 
-    # The stages.
-
     def _closed_form(self, inputs: Inputs, previous: None, *_: Any) -> Result:
         problem = self.unpack(inputs)[0]
         (block,), start = problem.blocks, problem.start
@@ -254,7 +190,7 @@ class OptimumProgram(Program):
         return Result(self.present(problem, solution))
 
     def settle(self, inputs: Inputs, previous: Result | None, _: Rules, axis: str | None) -> Result:
-        (problem, method, max_steps), begun = self.unpack(inputs), None
+        problem, method, max_steps = self.unpack(inputs)
         plain, scales = reductions.unweighted(problem)
         begun, earlier = self.begin(problem, None), getattr(method, "warm", None)
         found, duals, basis = polyhedral.settle(
@@ -272,14 +208,18 @@ class OptimumProgram(Program):
             violation=jnp.where(found.success, jnp.inf, found.violation),
             radius=found.radius * scales.min(),
         )
-        return self.conclude(problem, solution, Candidate(x, duals), found.success, warm=basis)
+        return self.conclude(
+            problem, solution, Candidate(x, duals), found.success, warm=basis, axis=axis
+        )
 
     def _split(self, inputs: Inputs, previous: None, rules: Rules, axis: str | None) -> Result:
         problem, _, max_steps = self.unpack(inputs)
         plain, scales = reductions.unweighted(problem)
         z, duals, converged, rounds = project_polyhedron(plain, max_steps, axis)
-        begun = dataclasses.replace(self.begin(problem, None), steps=rounds, evaluations=jnp.int32(1))
-        return self.conclude(problem, begun, Candidate(z * scales, duals), converged)
+        begun = dataclasses.replace(
+            self.begin(problem, None), steps=rounds, evaluations=jnp.int32(1)
+        )
+        return self.conclude(problem, begun, Candidate(z * scales, duals), converged, axis=axis)
 
     def _search(
         self, index: int, patience: Callable[[Inputs], Array] | None, inputs: Inputs, *rest: Any
@@ -311,10 +251,16 @@ class OptimumProgram(Program):
         candidate, history = search.candidate(own, found.x, memory), found.history
         if history is not None and history.iterates is not None:
             history = history._replace(iterates=jax.vmap(restored)(history.iterates))
-        empty = found.status == Status.NONCONVEX
+        seen = restored(found.x), found.violation
+        before.x, before.violation = select(
+            before.violation <= jnp.maximum(found.violation, problem.tol),
+            (before.x, before.violation),
+            seen,
+        )
+        blames = (found.status == Status.NONCONVEX) & (own is problem)
         solution = dataclasses.replace(
             before,
-            status=jnp.where(empty & (own is problem), found.status, jnp.int32(UNFINISHED)),
+            status=jnp.where(blames, found.status, jnp.int32(UNFINISHED)),
             steps=found.steps,
             evaluations=found.evaluations,
             history=history,
@@ -327,6 +273,7 @@ class OptimumProgram(Program):
             (max_steps > 0) | found.success,
             previous=previous,
             warm=search._warm(memory),
+            axis=axis,
         )
         out_of_steps = found.status == Status.MAX_STEPS
         failure = jnp.where(out_of_steps, found.status, jnp.int32(Status.STALLED))
@@ -343,6 +290,7 @@ class OptimumProgram(Program):
         (candidate, failure, *_), begun = previous.extra, self.begin(problem, previous)
         close = norm(candidate.x - begun.x) <= 1e-3 * norm(candidate.x - problem.start)
         begun.x = jnp.where(close & (begun.violation > problem.tol), candidate.x, begun.x)
+        begun.x = jnp.where(candidate.ray.any(), problem.start, begun.x)
         found, _ = run_stage(self.stages(method)[index], problem, begun, max_steps, rules, axis)
         offered, found.status = found.success, jnp.where(found.success, failure, found.status)
         found.violation = jnp.full_like(found.violation, jnp.inf)
@@ -355,145 +303,6 @@ class OptimumProgram(Program):
         near = norm(x - candidate.x) <= 1000 * eps * norm(x) + 1e-7 * norm(x - problem.start)
         return jnp.where(near, candidate.subgradient, jnp.nan)  # type: ignore[arg-type]
 
-    # From a candidate to the user's solution.
-
-    def begin(self, problem: Problem, previous: Result | None) -> Solution:
-        begun, zero = super().begin(problem, previous), jnp.zeros((), problem.start.dtype)
-        begun.duals, begun.multipliers = jnp.zeros_like(begun.conflict), None
-        if previous is None:
-            begun.violation = zero + jnp.inf
-            begun.value, begun.gap = (zero + jnp.inf,) * 2 if self.goal == "least" else (None,) * 2
-        return begun
-
-    def conclude(
-        self,
-        problem: Problem,
-        begun: Solution,
-        candidate: Candidate,
-        offered: Array,
-        *,
-        previous: Result | None = None,
-        warm: Any = None,
-    ) -> Result:
-        """The verifier's status if it has one, and the better of the candidate and `begun`."""
-        found, tol = verify.verdict(problem, candidate), problem.tol
-        accepted = offered & (found.status != UNFINISHED)
-        better = found.violation <= begun.violation
-        if self.goal == "least":
-            lower = (found.violation <= tol) & ~(found.value > begun.value)
-            better = jnp.where(begun.violation <= tol, lower, better)
-        solution = dataclasses.replace(
-            begun,
-            x=jnp.where(accepted | (better & jnp.isfinite(candidate.x).all()), candidate.x, begun.x),
-            status=jnp.where(accepted, found.status, begun.status),
-            violation=jnp.where(accepted | better, found.violation, begun.violation),
-            conflict=jnp.where(accepted, 0, begun.conflict),
-        )
-        solution.duals = jnp.where(solution.success, candidate.duals, 0)
-        if self.goal == "least":
-            solution.value = jnp.where(accepted | better, found.value, begun.value)
-            solution.gap = jnp.where(solution.success, found.gap, jnp.inf)
-            blamed = accepted & (found.status == Status.NONCONVEX)
-            solution.notes |= jnp.where(blamed, Note.OBJECTIVE, 0).astype(jnp.int32)
-        extra = self._extra(problem, candidate, solution.status, warm)
-        if previous is not None:
-            extra = extra._replace(candidate=select(better, extra.candidate, previous.extra.candidate))
-        return Result(self.present(problem, solution), extra)
-
-    def _extra(self, problem: Problem, candidate: Candidate, status: Array, warm: Any) -> Extra:
-        """It has the same structure after every stage."""
-        x, duals, subgradient, error, ray = candidate
-        subgradient = jnp.full_like(x, jnp.nan) if subgradient is None else subgradient
-        whole = Candidate(x, duals, subgradient, error + 0 * x[0], 0 * x if ray is None else ray)
-        iterate = warm if isinstance(warm, Iterate) else self._iterate(problem, candidate)
-        if not isinstance(self.method, Resuming | Haugazeau):
-            warm = None
-        elif self._warm_kind is Iterate:
-            warm = iterate
-        elif not isinstance(warm, self._warm_kind):
-            warm = self._cold(problem)
-        return Extra(whole, jnp.int32(Status.STALLED), warm, iterate)
-
-    def _iterate(self, problem: Problem, candidate: Candidate) -> Iterate | None:
-        """Where Newton's method would go on from a candidate that it did not find."""
-        if self.is_polyhedral or isinstance(self.method, Haugazeau) or self.sites is None:
-            return None
-        y = Lagrangian(problem, self.sites).multipliers(problem.split(candidate.duals))
-        return Iterate.cold(candidate.x, y, self.sites)
-
-    @property
-    def _warm_kind(self) -> type:
-        if isinstance(self.method, Haugazeau):
-            return Warm
-        if self.goal == "nearest" and polyhedral.suits(self.template.shape):
-            return Basis
-        return Iterate if not self.is_polyhedral and self.sites is not None else Warm
-
-    def _cold(self, problem: Problem) -> Any:
-        shape = problem.shape
-        if self._warm_kind is Basis:
-            return Basis.blank(shape.rows, shape.unknowns, shape.dtype)
-        if self._warm_kind is Iterate:
-            return self._iterate(problem, Candidate(problem.start, jnp.zeros(shape.rows, shape.dtype)))
-        return Haugazeau()._warm(Haugazeau().init(problem.evaluate(problem.start)))
-
-    def present(self, problem: Problem, solution: Solution) -> Solution:
-        return self._with_duals(super().present(problem, solution), solution.duals)
-
-    def _with_duals(self, solution: Solution, duals: Array) -> Solution:
-        unravel = self.template.values.unravel
-        return dataclasses.replace(solution, duals=unravel(duals), multipliers=unravel(abs(duals)))
-
-    def answer(self, inputs: Inputs, traced: bool) -> Solution:
-        """What the user gets."""
-        result = self.result(inputs, traced)
-        solution = result.solution
-        if traced:
-            staged = is_staging(inputs[-1]) and not isinstance(self.method, Conic)
-            solution = self._differentiable(inputs, result, staged)
-        if isinstance(self.method, Resuming) and result.extra is not None:
-            warm = result.extra.warm
-            solution.warm = self._signed(inputs, result) if isinstance(warm, Warm) else warm
-        return solution
-
-    def warm(self, inputs: Inputs, result: Result) -> Any:
-        """Cuts, with a note of the data that they hold for."""
-        return result.extra and result.extra.warm.signed(self.template.digest(inputs))
-
-    @functools.cached_property
-    def _signed(self) -> Any:
-        return compiled(self.warm)
-
-    @functools.cached_property
-    def _differentiable(self) -> Any:
-        return compiled(self._with_derivative, static_argnums=2)
-
-    def _with_derivative(self, inputs: Inputs, result: Result, staged: bool) -> Solution:
-        """The same solution, as a differentiable function of the inputs."""
-        (found, extra), unknowns = result, self.template.unknowns
-
-        def problem_of(own: Inputs) -> Problem:
-            return self.unpack(own)[0]
-
-        duals, value = self.template.values.ravel(found.duals), found.value
-        if extra is None:
-            rule = derivative.of_closed_form
-        elif extra.iterate is None:
-            rule = derivative.of_polyhedron if self.is_polyhedral else derivative.unknown
-        else:
-            first = self.jobs(None, False)[0].run
-            by_newton = isinstance(self.searches(self.method)[0], Multipliers)
-            alone = staged and by_newton and getattr(first, "func", None) == self._search
-            rule = functools.partial(derivative.of_saddle_point, self.sites, 0 if alone else _REFINING_STEPS)
-        x = unknowns.ravel(found.x)
-        at = extra and (extra.iterate or extra.candidate)
-        x, duals, value = derivative.attached(rule, problem_of, inputs, (x, duals, value), at, found.success)
-        return self._with_duals(dataclasses.replace(found, x=unknowns.unravel(x), value=value), duals)
-
 
 class ProjectionProgram(OptimumProgram):
     names = "point", "constraints"
-
-
-def _kinds(tree: Any) -> Any:
-    return [(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(tree)]

@@ -55,7 +55,9 @@ class Spectral(Search):
 
         normal, size = divide(aim - moved, rate), norm(centre) / centre.size**0.5
         scale = 10 * jnp.abs(slope) + memory.curvature * size
-        residual = jnp.where(rate > 0, largest(divide(divide(centre - moved, rate), scale)), jnp.inf)
+        residual = jnp.where(
+            rate > 0, largest(divide(divide(centre - moved, rate), scale)), jnp.inf
+        )
         halved = (residual <= memory.milestone / 2) & (residual < jnp.inf)
         memory = memory._replace(
             normal=normal,

@@ -5,7 +5,6 @@ keeps its name only if it computes what the plain function does on the same inpu
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -23,7 +22,7 @@ def _solve(axis: int, matrix: Any, right: Any) -> Any:
 
 
 SOLVES = {f"solve along {axis}": axis for axis in range(3)}
-_MEANINGS: dict[str, dict[str, Callable[..., Any]]] = {
+_MEANINGS: dict[str, dict[str, Any]] = {
     "_rel_entr": {"rel_entr": scipy.special.rel_entr, "kl_div": scipy.special.kl_div},
     "hypot": {"hypot": np.hypot},
     "inv": {"inv": np.linalg.inv},
@@ -63,10 +62,12 @@ def _is_plain(equation: Any, shapes: list[tuple[int, ...]]) -> bool:
     """Whether the shapes leave `vmap` no room to have moved an axis."""
     name, result = jaxprs.jax_name(equation), equation.outvars[0].aval.shape
     if name in ("inv", "slogdet", "solve"):
-        return len(shapes[0]) == 2 and all(len(each) == 1 for each in shapes[1:]) and len(result) < 3
+        return (
+            len(shapes[0]) == 2 and all(len(each) == 1 for each in shapes[1:]) and len(result) < 3
+        )
     moved = "transpose" in jaxprs.primitives(jaxprs.body(equation))
     return not moved and all(each in ((), result) for each in shapes)
 
 
 def _diagonal(shape: tuple[int, ...]) -> Any:
-    return 3 * shape[-1] ** 0.5 * np.eye(*shape[-2:])
+    return 3 * shape[-1] ** 0.5 * np.eye(shape[-2], shape[-1])

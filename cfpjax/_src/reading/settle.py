@@ -93,8 +93,13 @@ def has_indefinite_form(tape: Tape, entry: Affine) -> bool:
     """Whether a settled entry has a form in the unknowns that bends downward, and no other bend."""
     (products, squares), kinds = _second_degree(tape, entry), tape.kinds(entry)
     columns = entry.matrix.indices[(kinds == Kind.MAX) | (kinds == Kind.NORM)]
-    straight = (kinds <= Kind.MAX) | (tape.variables["count"][entry.matrix.indices] == 1) & (kinds == Kind.NORM)
-    if not (products | squares | straight).all() or (tape.kinds(tape.inside(columns)) > Kind.COPY).any():
+    straight = (kinds <= Kind.MAX) | (tape.variables["count"][entry.matrix.indices] == 1) & (
+        kinds == Kind.NORM
+    )
+    if (
+        not (products | squares | straight).all()
+        or (tape.kinds(tape.inside(columns)) > Kind.COPY).any()
+    ):
         return False
     left, right = _factors(tape, entry, products, squares)
     if not left.size or (tape.kinds(Affine.stack([left, right])) > Kind.GIVEN).any():

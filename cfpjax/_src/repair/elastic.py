@@ -47,7 +47,9 @@ def repaired(
     if (weights * slack <= tol * weights).all():
         return None
     if norm == 2:  # An interior point has half the digits of the slack.
-        outcome = polished(Task(elastic, task.memory_limit, cost=cost), outcome, elastic.width) or outcome
+        outcome = (
+            polished(Task(elastic, task.memory_limit, cost=cost), outcome, elastic.width) or outcome
+        )
         least = least._replace(x=outcome.point[: len(target)])  # type: ignore[index]
         slack = np.maximum(values(least.x)[:count], 0)  # type: ignore[arg-type]
     assert outcome.rows is not None and least.x is not None

@@ -94,7 +94,10 @@ class _Cost(Node):
         sizes = jnp.abs(weighted)
         if self.norm == 1:
             return sizes.sum()
-        return jnp.append(sizes, self.floor).max() + goal.tie_break(sizes.size) * sizes.sum()
+        return (
+            jnp.append(sizes, self.floor).max()
+            + goal.tie_break(sizes.size, sizes.dtype) * sizes.sum()
+        )
 
 
 class _Within(Node):
@@ -103,11 +106,13 @@ class _Within(Node):
     sizes: Array
     tiers: Array | None = None
     """A row of weights for each."""
-    totals: Array | None = None
+    totals: Any = None
 
     def __call__(self, z: PyTree, *args: Any) -> list[Array]:
         sides = [z[1] - self.sizes, -z[1] - self.sizes]
-        return sides if self.tiers is None else [*sides, dot(self.tiers, jnp.abs(z[1])) - self.totals]
+        return (
+            sides if self.tiers is None else [*sides, dot(self.tiers, jnp.abs(z[1])) - self.totals]
+        )
 
 
 class _Lifted(NamedTuple):
@@ -190,12 +195,26 @@ def _least(lifted: _Lifted, count: int, traced: bool) -> Solution:
 
     def judged(found: Solution, weights: Array) -> Solution:
         """No slack at all needs no multipliers to show that it is least."""
-        none = (found.violation <= lifted.tol) & ~(jnp.abs(found.x[1]) * (weights > 0) > lifted.tol).any()
+        none = (found.violation <= lifted.tol) & ~(
+            jnp.abs(found.x[1]) * (weights > 0) > lifted.tol
+        ).any()
         status = jnp.where(none & (not cost.ranked), jnp.int32(Status.FEASIBLE), found.status)
-        return Solution(freeze(found.x), status, found.violation, found.steps, found.evaluations, None, found.radius, found.conflict[:2], found.notes)
+        return Solution(
+            freeze(found.x),
+            status,
+            found.violation,
+            found.steps,
+            found.evaluations,
+            None,
+            found.radius,
+            found.conflict[:2],
+            found.notes,
+        )
 
     if count == 1 or cost.ranked:
-        found = judged(minimize(cost, lifted.constraints, start, lifted.args, **lifted.options), cost.weights)
+        found = judged(
+            minimize(cost, lifted.constraints, start, lifted.args, **lifted.options), cost.weights
+        )
         return dataclasses.replace(found, x=thaw(found.x))
     tiers, lightest = _tiers(cost.weights, count), goal.widest_tier(cost.weights.dtype) ** -1.5
 
@@ -207,7 +226,9 @@ def _least(lifted: _Lifted, count: int, traced: bool) -> Solution:
         weights = jnp.where(held | (weights < lightest), 0, weights)
         own = _Cost(weights, [], cost.norm, jnp.minimum(floor, 10 * dot(weights, sizes)))
         parts = *lifted.constraints, _held(lifted, z[1], tiers, fixed, lifted.tol / 2)
-        return judged(minimize(own, parts, thaw(z), lifted.args, **lifted.within(wanted, 10_000)), weights)
+        return judged(
+            minimize(own, parts, thaw(z), lifted.args, **lifted.within(wanted, 10_000)), weights
+        )
 
     def one_tier(last: Solution, index: Any) -> tuple[Solution, None]:
         left = (tiers * (jnp.arange(count) >= index)[:, None]).any(0)
@@ -223,7 +244,9 @@ def _least(lifted: _Lifted, count: int, traced: bool) -> Solution:
     begun = jax.eval_shape(lambda: solved(freeze(start), 0, jnp.array(True))) if traced else None
     if traced:
         found = jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), begun)
-        found = lax.scan(one_tier, dataclasses.replace(found, x=freeze(start)), jnp.arange(count))[0]
+        found = lax.scan(one_tier, dataclasses.replace(found, x=freeze(start)), jnp.arange(count))[
+            0
+        ]
     else:
         found = solved(freeze(start), 0, jnp.array(True))
         for index in range(1, count):

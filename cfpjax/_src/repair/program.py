@@ -53,7 +53,11 @@ class RepairProgram(Program):
 
         def measure(inputs: Inputs) -> tuple[PyTree, Array, Array]:
             problem = self.unpack(inputs)[0]
-            return self.template.unknowns.unravel(problem.start), self.weights(inputs), problem.promised
+            return (
+                self.template.unknowns.unravel(problem.start),
+                self.weights(inputs),
+                problem.promised,
+            )
 
         return compiled(measure)
 
@@ -99,7 +103,7 @@ class RepairProgram(Program):
         found, multipliers, _basis = polyhedral.settle(
             problem, begun, max_steps, axis, certify=False
         )
-        nearest = verify.verdict(problem, verify.Candidate(found.x, multipliers)).status
+        nearest = verify.verdict(problem, verify.Candidate(found.x, multipliers), axis).status
         found.status = jnp.where(found.success, nearest, found.status)
         sound = jnp.isfinite(self.weights(inputs)).all()
         found.status = jnp.where(sound, found.status, jnp.int32(Status.NONFINITE))
@@ -109,7 +113,9 @@ class RepairProgram(Program):
         (problem, _method, max_steps), soft = self.unpack(inputs), self._soft(inputs)
         begun = self.begin(problem, previous)
         pivots = polyhedral.most_pivots(soft.rows, begun.steps < max_steps)
-        return self._judged(inputs, begun, soft_rows.quickly(soft, problem.start, pivots, problem.tol))
+        return self._judged(
+            inputs, begun, soft_rows.quickly(soft, problem.start, pivots, problem.tol)
+        )
 
     def _carefully(self, inputs: Inputs, previous: Result, *_: Any) -> Result:
         (problem, _method, max_steps), soft = self.unpack(inputs), self._soft(inputs)

@@ -91,7 +91,9 @@ def carefully(soft: Soft, start: Array, tol: Array) -> Found:
         return Found(own, pulls, duals), found.solved & ~done, count + 1
 
     held, no = jnp.zeros(len(lower) + 1, jnp.int32), jnp.array(False)
-    nothing = Found(Projected(0 * start, held, held.astype(start.dtype), no, no), *[0 * soft.gives] * 2)
+    nothing = Found(
+        Projected(0 * start, held, held.astype(start.dtype), no, no), *[0 * soft.gives] * 2
+    )
     return lax.while_loop(
         lambda state: state[1] & (state[2] < _MOST_ROUNDS), one_round, (nothing, ~no, jnp.int32(0))
     )[0]

@@ -18,7 +18,7 @@ from cfpjax._src.problem.trace import CHOICES
 from cfpjax._src.reading.graph import Node
 from cfpjax._src.sites import forms, supports
 from cfpjax._src.sites.forms import Ranked, Squares
-from cfpjax._src.sites.graph import SiteGraph, factors, is_hinge
+from cfpjax._src.sites.graph import SiteGraph, factors, is_hinge, is_square
 from cfpjax._src.sites.supports import Support
 
 
@@ -76,7 +76,7 @@ class Envelope:
         self.sites.append(Site(u, v, rho, Kind.KINK))
         return (_envelope(u, y, rho, v) + tap).sum(support.axes)
 
-    def slab(self, level: Array, lower: Array, upper: Array) -> Array:
+    def slab(self, level: Array, lower: Any, upper: Any) -> Array:
         """The indicator of `lower <= level <= upper`."""
         y, rho, tap = self.penalty(level)
         over = jnp.where(upper < jnp.inf, level - upper, -jnp.inf)
@@ -146,21 +146,19 @@ class Envelope:
         if node.op == "sub" and callable(own[1]):
             return None, (own[1], inputs[0])
         if node.op == "cfpjax_length" and own[0]:
-            return self.outside(*own[0], Kind.KINK), None
+            return self.outside(own[0][0], own[0][1], Kind.KINK), None
         if node.op == "sqrt" and isinstance(own[0], Squares) and not graph.is_smoothed(node):
             return self.kink(supports.BALL, own[0].roots), None
-        form = forms.squares(node, inputs, own)
-        if form and node.inputs[0].op == "sqrt" and graph.is_smoothed(node.inputs[0]):
-            if isinstance(own[0], Squares):  # A squared norm has no tip.
-                return jnp.square(own[0].roots).sum(-1), own[0]
+        if is_square(node) and node.inputs[0].op == "sqrt" and isinstance(own[0], Squares):
+            return jnp.square(own[0].roots).sum(-1), own[0]  # A squared norm has no tip.
         if node.op == "sqrt" and isinstance(own[0], Squares):
-            return _root(inputs[0]), own[0] if all(map(forms.is_square, graph.users[node])) else None
+            return _root(inputs[0]), own[0] if all(map(is_square, graph.users[node])) else None
         if node.op in _RULES:
             return _RULES[node.op](self, graph, node, *inputs), None
         by_index = any(each.varies and each.aval.dtype.kind in "iu" for each in _arrays(node))
         inner = {op for each in jaxprs.inner(node) for op in jaxprs.primitives(each)}
         self.hidden |= bool({node.op, *inner} & (CHOICES - {"cond", "select_n"})) or by_index
-        return None, form
+        return None, forms.squares(node, inputs, own)
 
     def _hinge(self, node: Node, values: dict[Node, Any]) -> Array:
         (test, *cases), sides = node.inputs, node.inputs[0].inputs
@@ -221,7 +219,11 @@ class Envelope:
             return None
         if form.weights is not None:
             self.hidden |= node.op != "reduce_sum"
-            return self._weighted(form, node.inputs[0].shape).sum(axes) if node.op == "reduce_sum" else None
+            return (
+                self._weighted(form, node.inputs[0].shape).sum(axes)
+                if node.op == "reduce_sum"
+                else None
+            )
         if node.op == "reduce_sum":
             total = self._total(form)
             return None if total is None else total.sum(axes)

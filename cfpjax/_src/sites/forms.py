@@ -42,7 +42,7 @@ def squares(node: Node, inputs: list[Any], forms: list[Any]) -> Squares | None:
         roots = jnp.moveaxis(known[0], axes, range(-len(axes), 0))
         return Squares(roots.reshape(*node.shape, -1))
     if node.op in _RESHAPES:
-        return Squares(jax.vmap(node.run, -1, -1)(known[0]))  # type: ignore[arg-type]
+        return Squares(jax.vmap(node.run, -1, -1)(known[0]))  # type: ignore[misc, type-var]
     return _scaled(node, inputs, forms) if node.op in ("mul", "div") else None
 
 

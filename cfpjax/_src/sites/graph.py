@@ -13,8 +13,8 @@ from cfpjax._src.problem.trace import CHOICES
 from cfpjax._src.reading.graph import Inliner, Node
 
 _NAMED = set(
-    """_det _rel_entr _xlogx cfpjax_foot cfpjax_length det entr hypot inv logaddexp logaddexp2 slogdet solve
-    xlogy""".split()  # noqa: SIM905
+    """_det _rel_entr _xlogx cfpjax_foot cfpjax_length det entr hypot inv logaddexp logaddexp2
+    slogdet solve xlogy""".split()  # noqa: SIM905
 )
 """Functions whose steps only serve to compute them accurately, or that have a rule of their own."""
 _MOVES = {"broadcast_in_dim", "concatenate", "convert_element_type", "reshape", "squeeze", "stack"}
@@ -108,7 +108,9 @@ def is_hinge(node: Node) -> bool:
     if set(cases) == set(sides) and test.shape == node.shape:
         return True
     own = [each for each in sides if not _is_zero(each)]
-    return len(own) == 1 and own[0].varies and all(factors(each, own[0]) is not None for each in cases)
+    return (
+        len(own) == 1 and own[0].varies and all(factors(each, own[0]) is not None for each in cases)
+    )
 
 
 def factors(node: Node, base: Node) -> list[Any] | None:

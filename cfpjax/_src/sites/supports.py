@@ -55,7 +55,9 @@ def _falling(values: Array) -> Array:
     places = jnp.arange(values.shape[-1])
     counts, fixed = places - places[:, None] + 1, lax.stop_gradient(values)
     ends = jnp.cumsum(fixed, -1)
-    means = jnp.where(counts > 0, (ends[..., None, :] - (ends - fixed)[..., None]) / counts, -jnp.inf)
+    means = jnp.where(
+        counts > 0, (ends[..., None, :] - (ends - fixed)[..., None]) / counts, -jnp.inf
+    )
     levels = jnp.where(counts > 0, lax.cummax(means, means.ndim - 1, True), jnp.inf).min(-2)
     together = (levels[..., None] == levels[..., None, :]).astype(values.dtype)
     return (together * values[..., None, :]).sum(-1) / together.sum(-1)

@@ -9,4 +9,12 @@ from cfpjax._src.verify.feasible import has_point, is_clear
 from cfpjax._src.verify.slack import is_least_slack
 from cfpjax._src.verify.verdict import Verdict, of_closed_form, verdict
 
-__all__ = ["Candidate", "Verdict", "has_point", "is_clear", "is_least_slack", "of_closed_form", "verdict"]
+__all__ = [
+    "Candidate",
+    "Verdict",
+    "has_point",
+    "is_clear",
+    "is_least_slack",
+    "of_closed_form",
+    "verdict",
+]

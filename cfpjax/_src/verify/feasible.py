@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cfpjax._src.linalg.basics import epsilon, largest
+from cfpjax._src.linalg.basics import count, epsilon, largest
 from cfpjax._src.problem.problem import Problem, worst
 from cfpjax._src.verify import probes
 
@@ -13,7 +13,7 @@ _FAR = 16
 _ULPS = 64
 
 
-def is_clear(problem: Problem, x: Array, wanted: Array | bool = True) -> Array:
+def is_clear(problem: Problem, x: Array, wanted: Array, axis: str | None = None) -> Array:
     """Whether values that are within `tol` at `x` would be so in any order of summation.
 
     Rounding at the scale of the problem's own data is the user's affair. But cuts that nearly
@@ -32,7 +32,7 @@ def is_clear(problem: Problem, x: Array, wanted: Array | bool = True) -> Array:
         return ~(values[1] + rounding > problem.promised + allowed).any()
 
     far = wanted & (largest(x) > _FAR * largest(problem.start))
-    return lax.cond(far, test, lambda: jnp.array(True))
+    return ~far | lax.cond(count(far, axis) > 0, test, lambda: far)
 
 
 def has_point(problem: Problem, least_violation: Array | float, x: Array) -> Array:

@@ -4,14 +4,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cfpjax._src.linalg.basics import divide, epsilon, largest
+from cfpjax._src.linalg.basics import count, divide, epsilon, largest
 from cfpjax._src.problem.blocks import Slabs
 from cfpjax._src.problem.objective import Cost
 from cfpjax._src.problem.problem import Problem
 from cfpjax._src.verify import probes
 
 
-def is_unbounded_ray(problem: Problem, cost: Cost, x: Array, ray: Array) -> Array:
+def is_unbounded_ray(problem: Problem, cost: Cost, x: Array, ray: Array, axis: str | None) -> Array:
     """Whether the constraints hold along the ray from `x`, and the objective's fall does not slow.
 
     It is followed until squares would overflow. A value may rise by what a tiny relative change of
@@ -40,7 +40,9 @@ def is_unbounded_ray(problem: Problem, cost: Cost, x: Array, ray: Array) -> Arra
         return inside.all() & (midway < here) & (midway - end > least)
 
     cutoffs = jnp.array([0, eps**0.75, eps**0.5, eps**0.25], x.dtype)
-    return lax.cond(ray.any(), lambda: lax.map(holds, cutoffs).any(), lambda: jnp.array(False))
+    return lax.cond(
+        count(ray.any(), axis) > 0, lambda: lax.map(holds, cutoffs).any(), lambda: jnp.array(False)
+    )
 
 
 def is_not_convex(problem: Problem, cost: Cost, x: Array) -> Array:

@@ -45,7 +45,9 @@ class Accuracy(NamedTuple):
         eps = epsilon(problem.start)
         fine = eps < 1e-10
         tol = jnp.clip(problem.tol, 1e-6 if fine else 3e-4, 1e-3)
-        return cls(tol, tol / (10 if fine else 30), tol / 50, max(eps, 3e-8), 1e-3 if fine else 1e-2)
+        return cls(
+            tol, tol / (10 if fine else 30), tol / 50, max(eps, 3e-8), 1e-3 if fine else 1e-2
+        )
 
 
 class Optimality(NamedTuple):
@@ -71,7 +73,9 @@ def _linearize(problem: Problem, x: Array) -> _Linearization:
 
     def pullback(weights: Array) -> Array:
         total = jnp.zeros_like(x)
-        for block, (_, pull), own in zip(problem.blocks, parts, problem.split(weights), strict=True):
+        for block, (_, pull), own in zip(
+            problem.blocks, parts, problem.split(weights), strict=True
+        ):
             # A constraint that plays no part may have no derivative.
             total += pull(own) if block.affine else jnp.where(own.any(), pull(own), 0)
         return total
@@ -86,7 +90,9 @@ def _magnitudes(problem: Problem) -> list[Operator] | None:
     large = problem.shape.rows * problem.shape.unknowns > _MOST_ENTRIES
     if any(each is None or (large and isinstance(each, AffineFunction)) for each in operators):
         return None
-    stored = [Dense(each.dense()) if isinstance(each, AffineFunction) else each for each in operators]
+    stored = [
+        Dense(each.dense()) if isinstance(each, AffineFunction) else each for each in operators
+    ]
     return [each.map(jnp.abs) for each in stored]  # type: ignore[union-attr]
 
 
@@ -108,13 +114,18 @@ def optimality(problem: Problem, candidate: Candidate) -> Optimality:
         size += divide(largest(roots * size), roots) / 5
     if matrices is not None and (straight or isinstance(objective, Distance)):
         bends = objective.metric * size if isinstance(objective, Distance) else 0 * x
-        ranges, claimed = problem.join([each(size) for each in matrices]), None
+        ranges, claimed, rounding = problem.join([each(size) for each in matrices]), None, 0 * x
     else:
-        reach = size + 1e-4 * largest(x)  # It crosses a kink at zero.
-        slopes, levels = jax.vmap(at)(x + accuracy.step * probes.signs(0, x) * reach)
+        # The last moves also reach an unknown that is zero, and cross a kink that it has there.
+        wide = eps**0.25 / 2
+        moves = [probes.signs(0, x) * size, probes.signs(2, x, 2) * (size + wide * largest(x))]
+        slopes, levels = jax.vmap(at)(x + accuracy.step * jnp.vstack(moves))
         bends, ranges = (
-            probes.spread(each) / accuracy.step for each in (slopes - own, levels - here.levels)
+            probes.spread(each[:-2]) / accuracy.step
+            for each in (slopes - own, levels - here.levels)
         )
+        jumps = probes.spread(slopes - own)
+        rounding = 32 * eps * jumps / (accuracy.step * wide)
         claimed = candidate.subgradient
         claimed = None if claimed is None else jnp.where(jnp.isnan(claimed), own, claimed)
 
@@ -126,13 +137,15 @@ def optimality(problem: Problem, candidate: Candidate) -> Optimality:
     else:
         pairs = zip(matrices, problem.split(weights), strict=True)
         terms = sum((each.transposed(part) for each, part in pairs), 0 * x)
-    terms += jnp.abs(jnp.nan_to_num(here.slope, posinf=0, neginf=0))
+    slope = jnp.abs(jnp.nan_to_num(here.slope, posinf=0, neginf=0))
+    terms += slope
     residual = jnp.abs(own if claimed is None else claimed)
-    stationary = residual <= accuracy.terms * terms + accuracy.point * bends
+    stationary = residual <= accuracy.terms * terms + accuracy.point * bends + rounding
 
     # A value that is past its bound only lowers the objective, and `tol` has allowed that.
     slack = jnp.where(duals > 0, upper - here.levels, jnp.where(duals < 0, here.levels - lower, 0))
-    gaps, whole = jnp.abs(duals * slack), dot(terms + accuracy.step * bends, size)
+    gaps = jnp.abs(duals * slack)
+    whole = dot(slope + accuracy.step * bends, size) + dot(jnp.abs(duals), ranges)
     tight = (slack <= accuracy.terms * ranges) | (gaps <= accuracy.whole * whole)
     holds, error = stationary.all() & tight.all() & jnp.isfinite(here.value), 0 * whole
     if claimed is not None:
@@ -140,7 +153,7 @@ def optimality(problem: Problem, candidate: Candidate) -> Optimality:
         allowed = accuracy.terms * whole
         holds &= error <= allowed
         excess = jnp.where(jnp.isfinite(own), own - claimed, 0)
-        excess *= jnp.abs(excess) > accuracy.terms * terms + 4 * accuracy.step * bends
+        excess *= jnp.abs(excess) > accuracy.terms * terms + 4 * jumps
         holds &= ~_contradicts(lambda z: at(z)[0] - claimed, x, excess, allowed + error)
     rounding = eps * (jnp.abs(here.value) + whole)
     gap = gaps.sum() + error + dot(residual, size) + rounding

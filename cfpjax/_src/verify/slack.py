@@ -25,11 +25,16 @@ def is_least_slack(
     slack, prices = jnp.maximum(values[:count], 0), divide(jnp.abs(duals[:count]), weights)
     flat = dataclasses.replace(problem, objective=Distance(x, jnp.zeros_like(x)))
     balance = optimality(flat, candidate)
-    weighted, blur = weights * slack, weights * (problem.tol + accuracy.point * balance.ranges[:count])
+    weighted, blur = (
+        weights * slack,
+        weights * (problem.tol + accuracy.point * balance.ranges[:count]),
+    )
     if norm == 2:
         fits = (jnp.abs(prices - weighted) <= blur + accuracy.terms * weighted).all()
     elif norm == 1:
-        fits = ((prices <= 1 + accuracy.terms) & ((weighted <= blur) | (prices >= 1 - accuracy.terms))).all()
+        fits = (
+            (prices <= 1 + accuracy.terms) & ((weighted <= blur) | (prices >= 1 - accuracy.terms))
+        ).all()
     else:
         cost = largest(weighted) + tie_break * weighted.sum()
         fits = jnp.maximum(prices - tie_break, 0).sum() <= 1 + accuracy.terms

@@ -35,26 +35,28 @@ class Scaling(NamedTuple):
 
     @classmethod
     def unknown(cls, x: Array, sites: Sites) -> "Scaling":
-        """The constraints have next to no penalty, so that the first tangents are the objective's."""
+        """Constraints have next to no penalty, so the first tangents are the objective's."""
         rho = jnp.where(sites.kinds == Kind.KINK, 1, epsilon(x) ** 2).astype(x.dtype)
         return cls(jnp.zeros_like(x), jnp.zeros_like(x), jnp.ones_like(x), jnp.zeros_like(rho), rho)
 
 
-def equilibrate(
-    sites: Sites, x: Array, model: Model, loads: Array, old: Scaling
-) -> Scaling:
+def equilibrate(sites: Sites, x: Array, model: Model, loads: Array, old: Scaling) -> Scaling:
     """`loads` are the sizes of the constraints' multipliers and of the kinks' weights."""
     _, weights, seen, _, _, tangents, bends = model
     count, kinks, weights = len(bends), sites.kinds == Kind.KINK, jnp.abs(_finite(weights))
     jacobian, slope, u = map(_finite, (tangents.operands, tangents.objective, seen.operands))
     penalties = dot(jacobian * _finite(tangents.multipliers), weights)
     curvature = _finite(bends - penalties)
-    curvature = jnp.where(curvature > 100 * epsilon(x) * penalties, curvature, 0)
+    rounding = 100 * epsilon(x) * dot(jacobian**2, weights * seen.rho * (seen.multipliers != 0))
+    curvature = jnp.where(curvature > rounding, curvature, 0)
     forces, squares, sizes = jnp.abs(slope) + dot(jnp.abs(jacobian), loads), jacobian**2, jnp.abs(x)
     if count == x.size:
         shape = _balanced(squares * sites.steady, curvature)
     else:
-        squares, sizes = squares.sum(0, keepdims=True) * (x.size / count), norm(x)[None] / x.size**0.5
+        squares, sizes = (
+            squares.sum(0, keepdims=True) * (x.size / count),
+            norm(x)[None] / x.size**0.5,
+        )
         slope, curvature = norm(slope)[None] / count**0.5, curvature.mean(keepdims=True)
         forces = slope + jnp.sqrt(dot(squares, loads**2) / x.size)
         shape = jnp.ones(1, x.dtype)
@@ -62,7 +64,8 @@ def equilibrate(
     distances = divide(jnp.abs(u), jnp.sqrt(dot(shape**2, squares)))
     violated = jnp.max(distances * ~kinks * (seen.multipliers != 0) * sites.steady, initial=0)
     newton = divide(norm(slope * shape), norm(curvature * shape**2))
-    guess = jnp.where(newton > 0, newton, _typical(distances)) * ~old.lengths.any()
+    guess = jnp.where(distances.any(), jnp.minimum(newton, 100 * _typical(distances)), newton)
+    guess = jnp.where(newton > 0, guess, _typical(distances)) * ~old.lengths.any()
     stretch = jnp.maximum(norm(sizes / shape) / sizes.size**0.5, violated)
     stretch = jnp.where((stretch > 0) & (newton == 0), stretch, jnp.maximum(stretch, guess))
     lengths = jnp.maximum(jnp.maximum(stretch * shape, sizes), old.lengths[: len(shape)] / 3)
@@ -76,9 +79,12 @@ def equilibrate(
     ranges = jnp.maximum(spans, jnp.abs(u))
     ranges = jnp.where(ranges > 0, ranges, jnp.where(old.ranges > 0, old.ranges, _typical(ranges)))
     # A constraint that is flat here, or far from its bound, goes by its distance from that.
-    compliance = jnp.maximum(dot(1 / metric, squares), (ranges**2 - spans**2) / _typical(metric * lengths**2))
+    compliance = jnp.maximum(
+        dot(1 / metric, squares), (ranges**2 - spans**2) / _typical(metric * lengths**2)
+    )
     rho = jnp.where(kinks, 1 / ranges, 1 / compliance + 0.1 * loads / ranges)
-    return Scaling(*(jnp.broadcast_to(a, x.shape) for a in (lengths, forces, metric)), ranges, rho)
+    lengths, forces, metric = (jnp.broadcast_to(a, x.shape) for a in (lengths, forces, metric))
+    return Scaling(lengths, forces, metric, ranges, rho)
 
 
 def _balanced(squares: Array, curvature: Array) -> Array:
@@ -87,7 +93,9 @@ def _balanced(squares: Array, curvature: Array) -> Array:
 
     def sweep(_: Array, lengths: Array) -> Array:
         columns = lengths * dot(squares, divide(1, dot(lengths, squares)))
-        columns = divide(columns, columns.mean()) + divide(bends := curvature * lengths, bends.mean())
+        columns = divide(columns, columns.mean()) + divide(
+            bends := curvature * lengths, bends.mean()
+        )
         return lengths / jnp.where(columns > 0, columns / typical(columns), 1)
 
     return jnp.sqrt(lax.fori_loop(0, _SWEEPS, sweep, jnp.ones_like(curvature)))

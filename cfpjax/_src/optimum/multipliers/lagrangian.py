@@ -66,7 +66,7 @@ class Sites:
     def evaluate(
         self, problem: Problem, envelope: Envelope, x: Array, own: list[int]
     ) -> tuple[Array, Array]:
-        """The augmented Lagrangian, and the objective. `own` gets the number of each block's site."""
+        """The augmented Lagrangian and the objective. `own` gets the index of each block's site."""
         objective: Any = problem.objective
         if isinstance(objective, Cost):
             value = self._run(envelope, objective.function, x, False)[0]
@@ -110,7 +110,9 @@ class Lagrangian:
             envelope = Envelope(given, in_data)
             total, objective = sites.evaluate(problem, envelope, x, [])
             parts = (
-                sites.layout.ravel(_each(lambda site, name=name: getattr(site, name), envelope.sites))
+                sites.layout.ravel(
+                    _each(lambda site, name=name: getattr(site, name), envelope.sites)
+                )
                 for name in ("operand", "multiplier", "rho")
             )
             return total, Seen(*parts, objective)  # type: ignore[call-arg]
@@ -126,12 +128,16 @@ class Lagrangian:
     def duals(self, y: Array) -> Array:
         """The multiplier of each constraint value. A set's is the length of its normal."""
         pairs = zip(self.problem.blocks, self.sites.constraints, strict=True)
-        return self.problem.join([norm(y[k]) if isinstance(b, Projector) else y[k] for b, k in pairs])
+        return self.problem.join(
+            [norm(y[k]) if isinstance(b, Projector) else y[k] for b, k in pairs]
+        )
 
     def multipliers(self, duals: Sequence[Array]) -> Array:
         """Those of the sites, from each block's. The kinks' are zero."""
         y = jnp.zeros(self.sites.size, self.problem.start.dtype)
-        for own, block, place in zip(duals, self.problem.blocks, self.sites.constraints, strict=True):
+        for own, block, place in zip(
+            duals, self.problem.blocks, self.sites.constraints, strict=True
+        ):
             y = y if isinstance(block, Projector) else y.at[place].set(own)
         return y
 

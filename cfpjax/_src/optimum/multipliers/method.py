@@ -9,7 +9,6 @@ Themelis and Patrinos' QPALM (2022).
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -32,14 +31,13 @@ _GROWTH = 5.0
 _RESCALING = 8
 """The steps between two equilibrations."""
 _MOST_IDLE_ROUNDS = 12
-_MOST_ESCAPES = 3
 _MOST_NUDGES = 8
 _FINE = 16
 """A step of up to this many rounding errors is taken whole."""
 
 
 def stiffest(like: Array) -> float:
-    """The largest multiple of the equilibrated penalties. A multiplier's noise is `eps` times it."""
+    """The largest multiple of the equilibrated penalties. It magnifies rounding by as much."""
     return 1e6 if epsilon(like) < 1e-10 else 300.0
 
 
@@ -87,10 +85,13 @@ class _Memory(NamedTuple):
     """How far inside its bound each active row aims, in rounding errors."""
     weights: Array
     """Those of the sites at the last update. Between updates they swing with the penalties."""
-    anchor: Array
-    """The point of the last equilibration."""
     ray: Array
-    escapes: Array
+    """Of the points far from the start, the one that is nearest to feasible for its distance."""
+    drift: Array
+    """Its violation over its distance."""
+    reach: Array
+    """The distance from the start, in units of the first lengths."""
+    unit: Array
     age: Array
 
 
@@ -104,7 +105,7 @@ class Multipliers(Search):
         never, no = zero + jnp.inf, jnp.array(False)
         return _Memory(
             at._replace(x=x), 0 * x, zero, no, no, zero + 0.01, never, never,
-            count, count, zero, 0 * at.y, x, 0 * x, count, count,
+            count, count, zero, 0 * at.y, 0 * x, never, zero, 0 * x, count,
         )  # fmt: skip
 
     def step(self, point: Point, memory: _Memory) -> Move:
@@ -116,10 +117,16 @@ class Multipliers(Search):
         y = at.y + jnp.where(rows, jnp.sign(at.y) * inset * eps * scaling.ranges * rho, 0)
 
         model = newton.linearize(lagrangian, x, y, rho)
-        gradient, rest, roots = model.gradient, (model.weights, model.seen), lax.rsqrt(scaling.metric)
+        gradient, rest, roots = (
+            model.gradient,
+            (model.weights, model.seen),
+            lax.rsqrt(scaling.metric),
+        )
         force = plain_norm(scaling.lengths / roots)
         steepness = plain_norm(gradient * roots / force)
-        system = newton.factorize(model, memory.damping * jnp.clip(steepness, eps, 1) * scaling.metric)
+        system = newton.factorize(
+            model, memory.damping * jnp.clip(steepness, eps, 1) * scaling.metric
+        )
         direction = -system.solve(gradient, jnp.clip(steepness**0.25, 1e-3, 0.1))
         indefinite = ~jnp.isfinite(direction).all()
         direction = jnp.where(indefinite, -gradient / scaling.metric, direction)
@@ -132,24 +139,35 @@ class Multipliers(Search):
         slope, sound = dot(gradient, direction), jnp.isfinite(gradient).all()
         fine = (jnp.abs(direction) <= _FINE * eps * scaling.lengths).all() & ~indefinite & ~first
         wanted = (slope < 0) & ~first & ~fine & jnp.logical_not(point.solved)
-        t, (gradient, (weights, seen)), trials = newton.search(slope_at, slope, (gradient, rest), wanted)
-        # The penalties would magnify the rounding of so short a step. The model's multipliers do not.
+        t, (gradient, (weights, seen)), trials = newton.search(
+            slope_at, slope, (gradient, rest), wanted
+        )
+        # The penalties would magnify the rounding of so short a step, so the model predicts it.
         bend, change = model.along(direction)
         predicted = seen._replace(multipliers=seen.multipliers + change)
         t, gradient, seen = select(fine, (1.0, gradient + bend, predicted), (t, gradient, seen))
-        nudge = jnp.where(first, 1, scaling.lengths) * (1.5 + noise(memory.age, x.shape, x.dtype)) / 100
+        nudge = (
+            jnp.where(first, 1, scaling.lengths) * (1.5 + noise(memory.age, x.shape, x.dtype)) / 100
+        )
         moved = jnp.where(sound, x + jnp.where(t > 0, t * direction, 0), x + nudge)
 
         change = jnp.abs(seen.multipliers - y)
         energy = plain_norm(change * jnp.sqrt(jnp.abs(weights) / seen.rho) / force)
         remainder = plain_norm(jnp.maximum(jnp.abs(gradient) - blur, 0) * roots / force)
         still = (jnp.abs(moved - x) <= 2 * eps * jnp.abs(x)).all()
-        stationary = (jnp.abs(gradient) <= _accuracy(x) * scaling.forces).all() | fine
-        drowned = (jnp.abs(gradient) <= blur + _accuracy(x) * scaling.forces).all()
-        stationary |= drowned & (memory.idle > 1)
+        stride = largest(divide(direction, _accuracy(x) ** -0.25 * jnp.abs(x) + scaling.lengths))
+        flat = (jnp.abs(gradient) <= _accuracy(x) * scaling.forces).all()
+        drowned = (jnp.abs(gradient) <= blur).all()
+        stationary = fine | (flat & (stride <= _accuracy(x))) | (drowned & (memory.idle > 1))
         update = remainder <= 0.1 * jnp.minimum(energy * jnp.sqrt(at.stiffness), 1)
-        update = sound & ~first & (update | stationary | drowned | still | (memory.inner >= 100 + 2 * x.size))
-        following = self._updated(memory, moved, weights, seen, change, stationary & ~indefinite)
+        update = (
+            sound
+            & ~first
+            & (update | fine | flat | drowned | still | (memory.inner >= 100 + 2 * x.size))
+        )
+        following = self._updated(
+            memory, moved, weights, seen, change, stationary & ~indefinite, stride * ~drowned
+        )
         inner = memory._replace(
             at=at._replace(x=moved), converged=jnp.array(False), inner=memory.inner + 1
         )
@@ -160,26 +178,40 @@ class Multipliers(Search):
             damping=jnp.clip(factor * memory.damping, eps**2, jnp.where(indefinite, 1e4, 0.01)),
             inset=inset,
         )
+        memory = _with_ray(memory, point)
         due = (before.age % _RESCALING == 0) | (before.age <= 3)
         memory = lax.cond(due, lambda: self._rescaled(model, x, memory, sound), lambda: memory)
         # In a batch the loop goes on, and this member's multipliers must stay with its point.
-        memory = select(point.solved | _is_stuck(before), before, memory)._replace(age=before.age + 1)
+        memory = select(point.solved | _is_stuck(before), before, memory)._replace(
+            age=before.age + 1
+        )
         return Move(memory.at.x, memory, t, trials, stuck=_is_stuck(memory), busy=update)
 
     def _updated(
-        self, memory: _Memory, x: Array, weights: Array, seen: Seen, change: Array, stationary: Array
+        self,
+        memory: _Memory,
+        x: Array,
+        weights: Array,
+        seen: Seen,
+        change: Array,
+        stationary: Array,
+        stride: Array,
     ) -> _Memory:
         """After the multipliers have made their `change`, and the domains' floors have dropped."""
         at, eps, kinds = memory.at, epsilon(x), self.sites.kinds
         ranges, distances = at.scaling.ranges, change / seen.rho
         lowest = eps**1.25 * ranges
         below = (kinds == Kind.EDGE) & (seen.operands < at.floors) & (at.floors > 2 * lowest)
-        lower = jnp.maximum(jnp.where(seen.operands > 0, seen.operands / 8, at.floors / 100), lowest)
+        lower = jnp.maximum(
+            jnp.where(seen.operands > 0, seen.operands / 8, at.floors / 100), lowest
+        )
         matters = (weights != 0) & (change > 4 * eps * jnp.abs(at.y))
         residual = largest(jnp.where(matters, distances / ranges, 0))
         grows = residual > jnp.maximum(memory.residual / 20, _accuracy(x))
         stiffness = jnp.minimum(at.stiffness * jnp.where(grows, _GROWTH, 1), stiffest(x))
-        gains = ((residual < memory.milestone / 2) & (residual > _accuracy(x))) | below.any() | (stiffness > at.stiffness)
+        progress = jnp.maximum(residual, stride)
+        gains = (progress < memory.milestone / 2) & (progress > _accuracy(x) / 10)
+        gains |= below.any() | (stiffness > at.stiffness)
         factors = jnp.where(kinds == Kind.KINK, 2 * jnp.abs(weights), 0)
         floors = jnp.where(below, lower, at.floors)
         return memory._replace(
@@ -188,32 +220,24 @@ class Multipliers(Search):
             stationary=stationary,
             converged=stationary & (residual <= _accuracy(x)) & ~below.any(),
             residual=residual,
-            milestone=jnp.where(gains, residual, memory.milestone),
+            milestone=jnp.where(gains, progress, memory.milestone),
             idle=jnp.where(gains, 0, memory.idle + 1),
             inner=jnp.int32(0),
             weights=jnp.abs(weights),
-            anchor=x,
         )
 
     def _rescaled(self, model: newton.Model, x: Array, memory: _Memory, sound: Array) -> _Memory:
-        """While the point runs away, the scales are held, so that it shows a clean ray."""
         at, eps, first = memory.at, epsilon(x), ~memory.at.scaling.lengths.any()
-        weights = jnp.where(first | (memory.age == 0), jnp.nan_to_num(jnp.abs(model.weights)), memory.weights)
-        loads = jnp.where(self.sites.kinds == Kind.KINK, weights, jnp.abs(at.y))
-        scaling = equilibrate(self.sites, x, model, jnp.where(loads > eps * largest(loads), loads, 0), at.scaling)
-        way = at.x - memory.anchor
-        reach = jnp.where(first, 0, largest(divide(way, at.scaling.lengths)))
-        escaped = reach > eps**-0.7
-        held = (reach > 1e3) & ~escaped & (memory.damping < 1e-4)
-        held |= ~sound | (memory.converged & ~first)
-        floors = jnp.where(first & sound, scaling.ranges / 100, at.floors)
-        return memory._replace(
-            at=at._replace(floors=floors, scaling=select(held, at.scaling, scaling)),
-            weights=weights,
-            anchor=jnp.where(held, memory.anchor, at.x),
-            ray=jnp.where(escaped, way, memory.ray),
-            escapes=memory.escapes + escaped,
+        weights = jnp.where(
+            first | (memory.age == 0), jnp.nan_to_num(jnp.abs(model.weights)), memory.weights
         )
+        loads = jnp.where(self.sites.kinds == Kind.KINK, weights, jnp.abs(at.y))
+        scaling = equilibrate(
+            self.sites, x, model, jnp.where(loads > eps * largest(loads), loads, 0), at.scaling
+        )
+        floors = jnp.where(first & sound, scaling.ranges / 100, at.floors)
+        scaling = select(sound & (first | ~memory.converged), scaling, at.scaling)
+        return memory._replace(at=at._replace(floors=floors, scaling=scaling), weights=weights)
 
     def _judge(
         self, point: Point, memory: _Memory, best: Best, first: Array
@@ -234,30 +258,50 @@ class Multipliers(Search):
     def _warm(self, memory: _Memory) -> Iterate:
         """After a failure, the multipliers may have run off, and the next call starts cold."""
         at = memory.at
-        return select(memory.residual < 1e-3, at, Iterate.cold(at.x, jnp.zeros_like(at.y), self.sites))
+        return select(
+            memory.residual < 1e-3, at, Iterate.cold(at.x, jnp.zeros_like(at.y), self.sites)
+        )
 
     def _footprint(self, shape: Shape) -> int:
         sites = self.sites.size
-        return (shape.unknowns + sites) * (shape.unknowns if newton.is_dense(shape.unknowns, sites) else 40)
+        return (shape.unknowns + sites) * (
+            shape.unknowns if newton.is_dense(shape.unknowns, sites) else 40
+        )
 
     def candidate(self, problem: Problem, x: Array, memory: _Memory) -> Candidate:
         """What has vanished beside its length becomes zero, or stays just inside a domain."""
         at, edged = memory.at, (self.sites.kinds == Kind.EDGE).any()
         size = jnp.abs(at.x)
         vanished = size <= _accuracy(size) * at.scaling.lengths
+        vanished |= (size <= 100 * _accuracy(size) * at.scaling.lengths).all()
         x = problem.clipped(jnp.where(vanished, size if edged else 0, at.x))
         rounding = epsilon(size) * at.scaling.rho * at.scaling.ranges
         faint = ((jnp.abs(at.y) <= rounding) | (self.sites.kinds != Kind.CONSTRAINT)).all()
-        duals, (lower, upper) = Lagrangian(problem, self.sites).duals(jnp.where(faint, 0, at.y)), problem.bounds
+        duals, (lower, upper) = (
+            Lagrangian(problem, self.sites).duals(jnp.where(faint, 0, at.y)),
+            problem.bounds,
+        )
         duals = jnp.where(jnp.isinf(jnp.where(duals > 0, upper, lower)), 0, duals)
         smooth = (self.sites.kinds == Kind.CONSTRAINT).all() and "set" not in problem.shape.kinds
-        return Candidate(x, duals, None if smooth else memory.gradient, memory.error, memory.ray)
+        return Candidate(
+            x, duals, None if smooth else memory.gradient, memory.error * x.any(), memory.ray
+        )
+
+
+def _with_ray(memory: _Memory, point: Point) -> _Memory:
+    way, eps = point.x - point.problem.start, epsilon(point.x)
+    unit = jnp.where(memory.unit.any(), memory.unit, memory.at.scaling.lengths)
+    reach = largest(divide(way, unit))
+    drift = jnp.maximum(point.violation, 0) / reach
+    straighter = (reach > eps**-0.5) & (drift <= memory.drift)
+    ray, drift = select(straighter, (way, drift), (memory.ray, memory.drift))
+    return memory._replace(ray=ray, drift=drift, reach=reach, unit=unit)
 
 
 def _is_stuck(memory: _Memory) -> Array:
     lost = ~jnp.isfinite(memory.gradient).all() & (memory.inner > _MOST_NUDGES)
     idle = (memory.idle >= _MOST_IDLE_ROUNDS) | (memory.inset > 1000)
-    return lost | idle | (memory.escapes >= _MOST_ESCAPES)
+    return lost | idle | (memory.reach > epsilon(memory.reach) ** -2)
 
 
 def refined(sites: Sites, problem: Problem, at: Iterate, steps: int) -> tuple[Iterate, Array]:
@@ -265,5 +309,9 @@ def refined(sites: Sites, problem: Problem, at: Iterate, steps: int) -> tuple[It
     zero, count = jnp.zeros((), at.x.dtype), jnp.int32(0)
     begun = Solution(at.x, count, zero, count, count, None, zero, None)
     method = Multipliers(sites, at)
-    found, memory = loop.run(method, [Budget(jnp.int32(steps)), Stall(UNFINISHED)], problem, begun, None)
-    return memory.at, found.success | (memory.stationary & (memory.residual <= 100 * _accuracy(zero)))
+    found, memory = loop.run(
+        method, [Budget(jnp.int32(steps)), Stall(UNFINISHED)], problem, begun, None
+    )
+    return memory.at, found.success | (
+        memory.stationary & (memory.residual <= 100 * _accuracy(zero))
+    )

@@ -94,7 +94,7 @@ def factorize(model: Model, damping: Array) -> System:
 def _conjugate_gradients(
     times: Callable[[Array], Array], diagonal: Array, right: Array, accuracy: Any
 ) -> Array:
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(state: Any) -> Any:
         x, residual, direction, squared, count = state
         image = times(direction)
         bend = dot(direction, image)
@@ -107,9 +107,12 @@ def _conjugate_gradients(
     scale = norm(right * lax.rsqrt(diagonal))
     right = divide(right, scale)
     begun = 0 * right, right, right / diagonal, dot(right, right / diagonal), jnp.int32(0)
-    return scale * lax.while_loop(
-        lambda state: (state[3] > accuracy**2) & (state[4] < _MOST_ITERATIONS), step, begun
-    )[0]
+    return (
+        scale
+        * lax.while_loop(
+            lambda state: (state[3] > accuracy**2) & (state[4] < _MOST_ITERATIONS), step, begun
+        )[0]
+    )
 
 
 class _Search(NamedTuple):
@@ -146,16 +149,31 @@ def search(
         guess = _zero(above, select(beyond[1] < jnp.inf, beyond, below))
         gaining = (guess > low) & (guess < high) & ((s.trials % 3 < 2) | (width < s.width / 2))
         gaining &= ~short | (s.trials < 2) | (beyond[1] == jnp.inf) & (width < s.width / 2)
-        middle = jnp.where(low > high / 16, (low + high) / 2, jnp.sqrt(jnp.maximum(low, high / 64) * high))
-        farther = jnp.clip(jnp.where(own > slope, _zero(below, (0 * low, slope)), jnp.inf), 2 * low, 10 * low)
+        middle = jnp.where(
+            low > high / 16, (low + high) / 2, jnp.sqrt(jnp.maximum(low, high / 64) * high)
+        )
+        farther = jnp.clip(
+            jnp.where(own > slope, _zero(below, (0 * low, slope)), jnp.inf), 2 * low, 10 * low
+        )
         t = jnp.where(high == jnp.inf, farther, jnp.where(gaining, guess, middle))
         done = flat | (width <= epsilon(t) ** 0.5 * low) | (low > 1e3)
         found = select(flat | short, (s.t, seen), s.found)
-        return _Search(t, below, above, beyond, jnp.where(s.trials % 3 == 0, width, s.width), found, done, s.trials + 1)
+        return _Search(
+            t,
+            below,
+            above,
+            beyond,
+            jnp.where(s.trials % 3 == 0, width, s.width),
+            found,
+            done,
+            s.trials + 1,
+        )
 
     zero = jnp.zeros_like(slope)
     never = zero + jnp.inf, zero + jnp.inf
-    begun = _Search(zero + 1, (zero, slope), never, never, never[0], (zero, here), ~wanted, jnp.int32(0))
+    begun = _Search(
+        zero + 1, (zero, slope), never, never, never[0], (zero, here), ~wanted, jnp.int32(0)
+    )
     end = lax.while_loop(lambda s: ~s.done & (s.trials < _MOST_TRIALS), trial, begun)
     return *end.found, end.trials
 

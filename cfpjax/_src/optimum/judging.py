@@ -1,0 +1,253 @@
+"""What all stages of `project` and `minimize` share: from a candidate to the user's solution."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from cfpjax._src import derivative, verify
+from cfpjax._src.engine.job import Inputs, Result, compiled
+from cfpjax._src.engine.program import Program
+from cfpjax._src.handover.method import Conic
+from cfpjax._src.linalg.basics import select
+from cfpjax._src.linalg.pivoting import Basis
+from cfpjax._src.methods import polyhedral
+from cfpjax._src.methods.auto import Auto
+from cfpjax._src.methods.cuts import Cuts
+from cfpjax._src.node import is_staging
+from cfpjax._src.optimum.haugazeau import Haugazeau, Warm
+from cfpjax._src.optimum.multipliers import Iterate, Lagrangian, Sites
+from cfpjax._src.optimum.multipliers.equilibration import Scaling
+from cfpjax._src.problem.problem import Problem
+from cfpjax._src.solution import UNFINISHED, Note, Solution, Status, exportable
+from cfpjax._src.verify import Candidate
+
+_REFINING_STEPS = 500
+
+exportable(Basis, Cuts, Iterate, Scaling, Warm)
+
+
+class Resuming(Auto):
+    """The default method, with a `warm_start`. A start costs time, never correctness."""
+
+    warm: Basis | Iterate | Warm | None = None
+
+
+class Extra(NamedTuple):
+    """What one stage leaves for the next, for the derivative, and for a warm start."""
+
+    candidate: Candidate
+    failure: Array
+    """The status to give if no later stage does better than find some feasible point."""
+    warm: Any
+    iterate: Iterate | None
+
+
+class Judging(Program):
+    """For a template with an objective. A subclass has the stages."""
+
+    @property
+    def goal(self) -> str:  # type: ignore[override]
+        return "nearest" if self.template.cost is None else "least"
+
+    @functools.cached_property
+    def sites(self) -> Sites | None:
+        """None if a function has no second derivative."""
+        template, found = self.template, list[Sites]()
+        traces = template.traces.values()
+        if not all(t.has_forward_mode and t.has_reverse_mode for t in traces):
+            return None
+        with self._ambient():
+            listed = compiled(lambda own: found.append(Sites(template.problem(own, -jnp.ones(())))))
+            jax.eval_shape(listed, template.specs)
+        return found[0]
+
+    @property
+    def is_polyhedral(self) -> bool:
+        """Whether it is a plain projection onto linear rows."""
+        return self.goal == "nearest" and not (self.template.shape.curved_rows or self.is_weighted)
+
+    @property
+    def is_weighted(self) -> bool:  # type: ignore[override]
+        return getattr(self.template.goal, "weights", None) is not None
+
+    @property
+    def begins_with_newton(self) -> bool:
+        """Whether under a trace every success comes with the multipliers of the kinks."""
+        raise NotImplementedError
+
+    def build(self) -> None:
+        super().build()
+        warm, template = getattr(self.method, "warm", None), self.template
+        if not isinstance(self.method, Resuming) or warm is None:
+            return
+        blank = jax.eval_shape(
+            lambda own: self._cold(template.problem(own, -jnp.ones(()))), template.specs
+        )
+        if type(warm) is type(blank) and _kinds(warm) != _kinds(blank):
+            raise ValueError(
+                "`warm_start` is the solution of a problem with other shapes or another dtype. "
+                "Begin again with `warm_start=True`."
+            )
+
+    def unpack(self, inputs: Inputs) -> tuple[Problem, Any, Array]:
+        """Cuts hold only for the data that they were taken for."""
+        problem, method, max_steps = super().unpack(inputs)
+        if isinstance(warm := getattr(method, "warm", None), Warm):
+            method = dataclasses.replace(method, warm=warm.valid_for(self.template.digest(inputs)))  # type: ignore[call-arg]
+        if isinstance(method, Resuming) and not isinstance(warm, self._warm_kind):
+            method = Resuming(method.memory_limit)
+        return problem, method, max_steps
+
+    def begin(self, problem: Problem, previous: Result | None) -> Solution:
+        begun, zero = super().begin(problem, previous), jnp.zeros((), problem.start.dtype)
+        begun.duals, begun.multipliers = jnp.zeros_like(begun.conflict), None
+        if previous is None:
+            begun.violation = zero + jnp.inf
+            begun.value, begun.gap = (zero + jnp.inf,) * 2 if self.goal == "least" else (None,) * 2
+        return begun
+
+    def conclude(
+        self,
+        problem: Problem,
+        begun: Solution,
+        candidate: Candidate,
+        offered: Array,
+        *,
+        previous: Result | None = None,
+        warm: Any = None,
+        axis: str | None = None,
+    ) -> Result:
+        """The verifier's status if it has one, and the better of the candidate and `begun`."""
+        found, tol = verify.verdict(problem, candidate, axis), problem.tol
+        accepted = offered & (found.status != UNFINISHED)
+        better = found.violation <= begun.violation
+        if self.goal == "least":
+            lower = (found.violation <= tol) & ~(found.value > begun.value)
+            better = jnp.where(begun.violation <= tol, lower, better)
+        solution = dataclasses.replace(
+            begun,
+            x=jnp.where(
+                accepted | (better & jnp.isfinite(candidate.x).all()), candidate.x, begun.x
+            ),
+            status=jnp.where(accepted, found.status, begun.status),
+            violation=jnp.where(accepted | better, found.violation, begun.violation),
+            conflict=jnp.where(accepted, 0, begun.conflict),
+        )
+        solution.duals = jnp.where(solution.success, candidate.duals, 0)
+        if self.goal == "least":
+            solution.value = jnp.where(accepted | better, found.value, begun.value)
+            solution.gap = jnp.where(solution.success, found.gap, jnp.inf)
+            blamed = accepted & (found.status == Status.NONCONVEX)
+            solution.notes |= jnp.where(blamed, Note.OBJECTIVE, 0).astype(jnp.int32)
+        extra = self._extra(problem, candidate, solution.status, warm)
+        if previous is not None:
+            extra = extra._replace(
+                candidate=select(better, extra.candidate, previous.extra.candidate)
+            )
+        return Result(self.present(problem, solution), extra)
+
+    def _extra(self, problem: Problem, candidate: Candidate, status: Array, warm: Any) -> Extra:
+        """It has the same structure after every stage."""
+        x, duals, subgradient, error, ray = candidate
+        subgradient = jnp.full_like(x, jnp.nan) if subgradient is None else subgradient
+        whole = Candidate(x, duals, subgradient, error + 0 * x[0], 0 * x if ray is None else ray)
+        iterate = warm if isinstance(warm, Iterate) else self._iterate(problem, candidate)
+        if not isinstance(self.method, Resuming | Haugazeau):
+            warm = None
+        elif self._warm_kind is Iterate:
+            warm = iterate
+        elif not isinstance(warm, self._warm_kind):
+            warm = self._cold(problem)
+        return Extra(whole, jnp.int32(Status.STALLED), warm, iterate)
+
+    def _iterate(self, problem: Problem, candidate: Candidate) -> Iterate | None:
+        """Where Newton's method would go on from a candidate that it did not find."""
+        if self.is_polyhedral or isinstance(self.method, Haugazeau) or self.sites is None:
+            return None
+        y = Lagrangian(problem, self.sites).multipliers(problem.split(candidate.duals))
+        return Iterate.cold(candidate.x, y, self.sites)
+
+    @property
+    def _warm_kind(self) -> type:
+        if isinstance(self.method, Haugazeau):
+            return Warm
+        if self.goal == "nearest" and polyhedral.suits(self.template.shape):
+            return Basis
+        return Iterate if not self.is_polyhedral and self.sites is not None else Warm
+
+    def _cold(self, problem: Problem) -> Any:
+        shape = problem.shape
+        if self._warm_kind is Basis:
+            return Basis.blank(shape.rows, shape.unknowns, shape.dtype)
+        if self._warm_kind is Iterate:
+            return self._iterate(
+                problem, Candidate(problem.start, jnp.zeros(shape.rows, shape.dtype))
+            )
+        return Haugazeau()._warm(Haugazeau().init(problem.evaluate(problem.start)))
+
+    def present(self, problem: Problem, solution: Solution) -> Solution:
+        return self._with_duals(super().present(problem, solution), solution.duals)
+
+    def _with_duals(self, solution: Solution, duals: Array) -> Solution:
+        unravel = self.template.values.unravel
+        return dataclasses.replace(solution, duals=unravel(duals), multipliers=unravel(abs(duals)))
+
+    def answer(self, inputs: Inputs, traced: bool) -> Solution:
+        """What the user gets."""
+        result = self.result(inputs, traced)
+        solution = result.solution
+        if traced:
+            staged = is_staging(inputs[-1]) and not isinstance(self.method, Conic)
+            solution = self._differentiable(inputs, result, staged)
+        if isinstance(self.method, Resuming) and result.extra is not None:
+            warm = result.extra.warm
+            solution.warm = self._signed(inputs, result) if isinstance(warm, Warm) else warm
+        return solution
+
+    def warm(self, inputs: Inputs, result: Result) -> Any:
+        """Cuts, with a note of the data that they hold for."""
+        return result.extra and result.extra.warm.signed(self.template.digest(inputs))
+
+    @functools.cached_property
+    def _signed(self) -> Any:
+        return compiled(self.warm)
+
+    @functools.cached_property
+    def _differentiable(self) -> Any:
+        return compiled(self._with_derivative, static_argnums=2)
+
+    def _with_derivative(self, inputs: Inputs, result: Result, staged: bool) -> Solution:
+        """The same solution, as a differentiable function of the inputs."""
+        (found, extra), unknowns = result, self.template.unknowns
+
+        def problem_of(own: Inputs) -> Problem:
+            return self.unpack(own)[0]
+
+        duals, value = self.template.values.ravel(found.duals), found.value
+        rule: Any
+        if extra is None:
+            rule = derivative.of_closed_form
+        elif extra.iterate is None:
+            rule = derivative.of_polyhedron if self.is_polyhedral else derivative.unknown
+        else:
+            assert self.sites is not None
+            alone = staged and self.begins_with_newton
+            rule = functools.partial(
+                derivative.of_saddle_point, self.sites, 0 if alone else _REFINING_STEPS
+            )
+        x = unknowns.ravel(found.x)
+        at = extra and (extra.iterate or extra.candidate)
+        x, duals, value = derivative.attached(
+            rule, problem_of, inputs, (x, duals, value), at, found.success
+        )
+        return self._with_duals(
+            dataclasses.replace(found, x=unknowns.unravel(x), value=value), duals
+        )
+
+
+def _kinds(tree: Any) -> Any:
+    return [(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(tree)]
