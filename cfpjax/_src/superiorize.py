@@ -15,7 +15,7 @@ from cfpjax._src.engine.entry import entry_point
 from cfpjax._src.engine.job import Inputs, compiled
 from cfpjax._src.engine.options import Options, limits
 from cfpjax._src.engine.program import Program
-from cfpjax._src.linalg.basics import divide, norm
+from cfpjax._src.linalg.basics import divide, finite, norm
 from cfpjax._src.methods.auto import Auto
 from cfpjax._src.methods.base import Method, scalar
 from cfpjax._src.methods.bundle import Bundle
@@ -112,11 +112,11 @@ def _interleave(
     def one_round(k: Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
         x, momentum, longest, memory, evaluations = state
         here, tree = objective.evaluate(x), layout.unravel(x)
-        grad = layout.unravel(_finite(here.gradient(jnp.ones(1, x.dtype))))
+        grad = layout.unravel(finite(here.gradient(jnp.ones(1, x.dtype))))
         update, momentum = steering.update(
             grad, momentum, tree, value=here.values[0], grad=grad, value_fn=value_fn
         )
-        update = _finite(layout.ravel(update))
+        update = finite(layout.ravel(update))
         longest = jnp.where(k < _WARM_UP, jnp.maximum(longest, norm(update)), longest)
         share = scalar(decay, x) ** k.astype(x.dtype) * jnp.minimum(
             divide(longest, norm(update)), 1
@@ -134,7 +134,3 @@ def _interleave(
     violations = [problem.evaluate(each).violation for each in (x, start)]
     x = jnp.where(violations[0] <= 1e6 * jnp.maximum(violations[1], 1), x, start)
     return layout.unravel(x), norm(x - start), evaluations
-
-
-def _finite(vector: Array) -> Array:
-    return jnp.where(jnp.isfinite(vector), vector, 0)

@@ -40,6 +40,11 @@ def typical(sizes: Array) -> Array:
     return jnp.exp(divide(logs.sum(), known.sum(dtype=logs.dtype)))
 
 
+def finite(array: Array) -> Array:
+    """With zero in place of NaN and infinity."""
+    return jnp.where(jnp.isfinite(array), array, 0)
+
+
 def divide(a: Array | float, b: Array) -> Array:
     """`a / b`, and zero where `b` is zero."""
     return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))

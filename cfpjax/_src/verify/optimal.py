@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cfpjax._src.linalg.basics import divide, dot, epsilon, largest
+from cfpjax._src.linalg.basics import divide, dot, epsilon, finite, largest
 from cfpjax._src.linalg.operators import Dense, Operator
 from cfpjax._src.problem.function import AffineFunction
 from cfpjax._src.problem.objective import Cost, Distance
@@ -96,68 +96,114 @@ def _magnitudes(problem: Problem) -> list[Operator] | None:
     return [each.map(jnp.abs) for each in stored]  # type: ignore[union-attr]
 
 
+class _Scales(NamedTuple):
+    """The sizes that the residuals are held against."""
+
+    terms: Array
+    """Those that cancel in each coordinate of the gradient."""
+    bends: Array
+    """About `abs(H) @ abs(x)`, for the Hessian `H`."""
+    ranges: Array
+    """The terms of each level."""
+    jumps: Array
+    """How much the gradient changes within a short move of every unknown, kinks included."""
+
+
 def optimality(problem: Problem, candidate: Candidate) -> Optimality:
     """Whether a feasible candidate is optimal."""
     (x, duals), accuracy, eps = candidate[:2], Accuracy.of(problem), epsilon(candidate.x)
-    here, (lower, upper), size = _linearize(problem, x), problem.bounds, jnp.abs(x)
+    here, size = _linearize(problem, x), _size(problem, x)
     own = here.slope + here.pullback(duals)
-    objective, matrices = problem.objective, _magnitudes(problem)
-    straight = isinstance(objective, Cost) and objective.function.trace.affine
 
     def at(z: Array) -> tuple[Array, Array]:
         there = _linearize(problem, z)
         inside = jnp.isfinite(there.value + dot(duals, jnp.where(duals == 0, 0, there.levels)))
         return jnp.where(inside, there.slope + there.pullback(duals), jnp.nan), there.levels
 
-    if isinstance(objective, Distance):  # Its weights give the unknowns one unit.
-        roots, size = jnp.sqrt(objective.metric), size + jnp.abs(objective.point)
-        size += divide(largest(roots * size), roots) / 5
-    if matrices is not None and (straight or isinstance(objective, Distance)):
-        bends = objective.metric * size if isinstance(objective, Distance) else 0 * x
-        ranges, claimed, rounding = problem.join([each(size) for each in matrices]), None, 0 * x
-    else:
-        # The last moves also reach an unknown that is zero, and cross a kink that it has there.
-        wide = eps**0.25 / 2
-        moves = [probes.signs(0, x) * size, probes.signs(2, x, 2) * (size + wide * largest(x))]
-        slopes, levels = jax.vmap(at)(x + accuracy.step * jnp.vstack(moves))
-        bends, ranges = (
-            probes.spread(each[:-2]) / accuracy.step
-            for each in (slopes - own, levels - here.levels)
-        )
-        jumps = probes.spread(slopes - own)
-        rounding = 32 * eps * jumps / (accuracy.step * wide)
-        claimed = candidate.subgradient
-        claimed = None if claimed is None else jnp.where(jnp.isnan(claimed), own, claimed)
-
-    norms = jnp.nan_to_num(problem.row_norms(x), posinf=0)
-    doubt = accuracy.duals * largest(duals * norms) * divide(duals != 0, norms)
-    weights = jnp.abs(duals) + doubt / accuracy.terms
-    if matrices is None:
-        terms = probes.terms(here.pullback, weights, 1)
-    else:
-        pairs = zip(matrices, problem.split(weights), strict=True)
-        terms = sum((each.transposed(part) for each, part in pairs), 0 * x)
-    slope = jnp.abs(jnp.nan_to_num(here.slope, posinf=0, neginf=0))
-    terms += slope
+    terms, bends, ranges, jumps = _scales(problem, candidate, here, own, at)
+    claimed = None if _has_no_kink(problem) else candidate.subgradient
+    claimed = None if claimed is None else jnp.where(jnp.isnan(claimed), own, claimed)
     residual = jnp.abs(own if claimed is None else claimed)
-    stationary = residual <= accuracy.terms * terms + accuracy.point * bends + rounding
+    lost = 32 * eps * jumps / (accuracy.step * _wide(x))  # A step lost in the rounding of `x`.
+    stationary = residual <= accuracy.terms * terms + accuracy.point * bends + lost
 
-    # A value that is past its bound only lowers the objective, and `tol` has allowed that.
-    slack = jnp.where(duals > 0, upper - here.levels, jnp.where(duals < 0, here.levels - lower, 0))
-    gaps = jnp.abs(duals * slack)
+    slack = _slack(problem, duals, here.levels)
+    gaps, slope = jnp.abs(duals * slack), jnp.abs(finite(here.slope))
     whole = dot(slope + accuracy.step * bends, size) + dot(jnp.abs(duals), ranges)
     tight = (slack <= accuracy.terms * ranges) | (gaps <= accuracy.whole * whole)
     holds, error = stationary.all() & tight.all() & jnp.isfinite(here.value), 0 * whole
     if claimed is not None:
-        error = jnp.asarray(candidate.error, x.dtype)
-        allowed = accuracy.terms * whole
-        holds &= error <= allowed
-        excess = jnp.where(jnp.isfinite(own), own - claimed, 0)
+        error, allowed = jnp.asarray(candidate.error, x.dtype), accuracy.terms * whole
+        excess = finite(own - claimed)
         excess *= jnp.abs(excess) > accuracy.terms * terms + 4 * jumps
+        holds &= error <= allowed
         holds &= ~_contradicts(lambda z: at(z)[0] - claimed, x, excess, allowed + error)
-    rounding = eps * (jnp.abs(here.value) + whole)
-    gap = gaps.sum() + error + dot(residual, size) + rounding
+    gap = gaps.sum() + error + dot(residual, size) + eps * (jnp.abs(here.value) + whole)
     return Optimality(holds, here.value, gap, ranges)
+
+
+def is_plainly_nearest(problem: Problem, candidate: Candidate) -> Array:
+    """The same conditions for a distance, against only the scales that cost nothing to find."""
+    assert isinstance(problem.objective, Distance)
+    (x, duals), accuracy = candidate[:2], Accuracy.of(problem)
+    here, size = _linearize(problem, x), _size(problem, x)
+    residual = jnp.abs(here.slope + here.pullback(duals))
+    gaps = jnp.abs(duals) * _slack(problem, duals, here.levels)
+    stationary = residual <= accuracy.point * problem.objective.metric * size
+    return stationary.all() & (gaps <= accuracy.whole * dot(jnp.abs(here.slope), size)).all()
+
+
+def _slack(problem: Problem, duals: Array, levels: Array) -> Array:
+    """At the bound that each dual is for. Past it the objective is only lower, as `tol` allows."""
+    lower, upper = problem.bounds
+    return jnp.where(duals > 0, upper - levels, jnp.where(duals < 0, levels - lower, 0))
+
+
+def _size(problem: Problem, x: Array) -> Array:
+    """That of each unknown. The weights of a distance give them all one unit."""
+    if not isinstance(problem.objective, Distance):
+        return jnp.abs(x)
+    roots, size = jnp.sqrt(problem.objective.metric), jnp.abs(x) + jnp.abs(problem.objective.point)
+    return size + divide(largest(roots * size), roots) / 5
+
+
+def _has_no_kink(problem: Problem) -> bool:
+    """Whether it is a linear program, or a projection onto linear rows."""
+    objective = problem.objective
+    curved = isinstance(objective, Cost) and not objective.function.trace.affine
+    return not (curved or problem.shape.curved_rows)
+
+
+def _wide(x: Array) -> float:
+    """The share of the largest unknown by which a probe moves those that are zero."""
+    return epsilon(x) ** 0.25 / 2
+
+
+def _scales(
+    problem: Problem,
+    candidate: Candidate,
+    here: _Linearization,
+    gradient: Array,
+    at: Callable[[Array], tuple[Array, Array]],
+) -> _Scales:
+    """Exact for matrices, and otherwise from probes. `at` gives the gradient and the levels."""
+    (x, duals), accuracy = candidate[:2], Accuracy.of(problem)
+    matrices, size, norms = _magnitudes(problem), _size(problem, x), finite(problem.row_norms(x))
+    doubt = accuracy.duals * largest(duals * norms) * divide(duals != 0, norms)
+    weights, terms = jnp.abs(duals) + doubt / accuracy.terms, jnp.abs(finite(here.slope))
+    if matrices is None:
+        terms += probes.terms(here.pullback, weights, 1)
+    else:
+        pairs = zip(matrices, problem.split(weights), strict=True)
+        terms += sum(each.transposed(part) for each, part in pairs)
+    if matrices is not None and _has_no_kink(problem):
+        bends = getattr(problem.objective, "metric", 0) * size
+        return _Scales(terms, bends, problem.join([each(size) for each in matrices]), 0 * x)
+    moves = [probes.signs(0, x) * size, probes.signs(2, x, 2) * (size + _wide(x) * largest(x))]
+    slopes, levels = jax.vmap(at)(x + accuracy.step * jnp.vstack(moves))
+    changes = slopes - gradient, levels - here.levels
+    bends, ranges = (probes.spread(each[:-2]) / accuracy.step for each in changes)
+    return _Scales(terms, bends, ranges, probes.spread(changes[0]))
 
 
 def _contradicts(slope: Callable[[Array], Array], x: Array, excess: Array, allowed: Array) -> Array:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cfpjax._src.linalg.basics import divide, dot, epsilon, norm, typical
+from cfpjax._src.linalg.basics import divide, dot, epsilon, finite, norm, typical
 from cfpjax._src.optimum.multipliers.lagrangian import Sites
 from cfpjax._src.optimum.multipliers.newton import Model
 from cfpjax._src.sites.envelope import Kind
@@ -43,10 +43,10 @@ class Scaling(NamedTuple):
 def equilibrate(sites: Sites, x: Array, model: Model, loads: Array, old: Scaling) -> Scaling:
     """`loads` are the sizes of the constraints' multipliers and of the kinks' weights."""
     _, weights, seen, _, _, tangents, bends = model
-    count, kinks, weights = len(bends), sites.kinds == Kind.KINK, jnp.abs(_finite(weights))
-    jacobian, slope, u = map(_finite, (tangents.operands, tangents.objective, seen.operands))
-    penalties = dot(jacobian * _finite(tangents.multipliers), weights)
-    curvature = _finite(bends - penalties)
+    count, kinks, weights = len(bends), sites.kinds == Kind.KINK, jnp.abs(finite(weights))
+    jacobian, slope, u = map(finite, (tangents.operands, tangents.objective, seen.operands))
+    penalties = dot(jacobian * finite(tangents.multipliers), weights)
+    curvature = finite(bends - penalties)
     rounding = 100 * epsilon(x) * dot(jacobian**2, weights * seen.rho * (seen.multipliers != 0))
     curvature = jnp.where(curvature > rounding, curvature, 0)
     forces, squares, sizes = jnp.abs(slope) + dot(jnp.abs(jacobian), loads), jacobian**2, jnp.abs(x)
@@ -103,7 +103,3 @@ def _balanced(squares: Array, curvature: Array) -> Array:
 
 def _typical(sizes: Array) -> Array:
     return typical(jnp.where(sizes > _NEGLIGIBLE * jnp.max(sizes, initial=0), sizes, 0))
-
-
-def _finite(array: Array) -> Array:
-    return jnp.where(jnp.isfinite(array), array, 0)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cfpjax._src.linalg.basics import divide, dot, epsilon, noise, norm, plain_norm, select
+from cfpjax._src.linalg.basics import divide, dot, epsilon, finite, noise, norm, plain_norm, select
 from cfpjax._src.optimum.multipliers.lagrangian import Lagrangian, Seen
 
 _MOST_DENSE_ENTRIES = 2**23
@@ -46,7 +46,7 @@ def linearize(lagrangian: Lagrangian, x: Array, y: Array, rho: Array) -> Model:
     else:
         directions = noise(0, (_PROBES, x.size), x.dtype) * (3 / x.size) ** 0.5
     columns, (_, tangents) = jax.vmap(linear)(directions)
-    columns = jnp.where(jnp.isfinite(columns), columns, 0)
+    columns = finite(columns)
     bends = (columns * directions).sum(1)
 
     def along(step: Array) -> tuple[Array, Array]:
