@@ -126,3 +126,27 @@ def test_eigenvalues_are_loosened_together():
 
     found, slack = cfp.loosen(spectrum, np.ones(1))
     np.testing.assert_allclose([*found.check().x, *slack], [0, 0, 2], atol=2e-3)
+
+
+def priorities(x):
+    return jnp.array([1 - x[0], x[0] + 1, 3 - x[1] - x[0], x[1] - 2])
+
+
+# By the norm 1 the heavy values can trade, until the light ones need none.
+@pytest.mark.parametrize(
+    ("norm", "right"), [(1, [0, 2, 0, 0]), (2, [1, 1, 0.8, 0.2]), (np.inf, [1, 1, 1, 0])]
+)
+def test_light_values_beside_a_heavy_conflict_get_no_needless_slack(norm, right):
+    weights = np.array([1e8, 1e8, 1, 2])
+    found, slack = cfp.loosen(priorities, np.zeros(2), weights=weights, norm=norm)
+    np.testing.assert_allclose(slack, right, atol=1e-4)
+    assert found.success
+
+
+@pytest.mark.slow
+def test_traced_priorities_in_float32():
+    run = jax.jit(lambda weights: cfp.loosen(priorities, np.zeros(2, "f4"), weights=weights))
+    for top in (1e4, 1e8):
+        found, slack = run(np.array([top, top, 1, 2], "f4"))
+        np.testing.assert_allclose(slack, [1, 1, 0.8, 0.2], atol=2e-3)
+        assert found.success

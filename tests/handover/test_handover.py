@@ -16,7 +16,7 @@ from optax import projections
 
 import cfpjax as cfp
 from cfpjax._src.conic import clarabel, highs
-from cfpjax._src.conic.outcome import Outcome
+from cfpjax._src.conic.outcome import Outcome, engine_call
 from tests.helpers import default_tol, halfspaces, mixed, planted
 
 CONIC, T = cfp.Conic(), 400
@@ -160,7 +160,8 @@ def test_conic_past_its_memory_limit_is_refused_with_the_size():
 
 
 def crash(task):
-    raise RuntimeError("The engine broke.")
+    with engine_call():
+        raise RuntimeError("The engine broke.")
 
 
 def numbers(task, value):
@@ -184,6 +185,12 @@ def test_a_broken_engine_leads_to_an_honest_status_and_our_best_point(name, monk
     assert solution.status == cfp.Status.MAX_STEPS and solution.engine == cfp.Engine.LOOP
     assert solution.violation == pytest.approx(worst(battery(solution.x, budget)))
     assert solution.violation < worst(battery(start, budget))
+
+
+def test_a_bug_of_ours_is_not_taken_for_an_engines_failure(monkeypatch):
+    monkeypatch.setattr(clarabel, "_settings", lambda task: task.misspelt)
+    with pytest.raises(AttributeError, match="misspelt"):
+        cfp.minimize(jnp.sum, cfp.Ball(0, 1), np.zeros(2))
 
 
 @pytest.mark.parametrize("entry", [cfp.solve, cfp.project])

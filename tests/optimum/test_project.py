@@ -305,7 +305,7 @@ def test_an_empty_set_is_infeasible(other):
 
 
 def test_running_out_of_steps_is_no_success_even_at_a_feasible_point():
-    solution = cfp.project(CASES["ellipsoids"][0], POINT, (1.0,), max_steps=12)
+    solution = cfp.project(CASES["ellipsoids"][0], POINT, (1.0,), max_steps=6)
     assert solution.status == cfp.Status.MAX_STEPS
 
 

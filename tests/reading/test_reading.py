@@ -316,3 +316,33 @@ def test_a_users_function_is_not_mistaken_for_jaxs_of_the_same_name():
         return a - b
 
     assert reading(lambda x: hypot(x, w)).curvature == "affine"
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: 1e5 * x[0] ** 2 - x[1] ** 2,
+        lambda x: 1e9 * x[0] ** 2 + 1e-9 * x[0] * x[1],
+        lambda x: jnp.where(jnp.isfinite(-jnp.log(x)), -jnp.log(x), 0.0).sum(),
+        lambda x: jnp.where(jnp.sqrt(x) >= 0, -jnp.sqrt(x), -9.0).sum(),
+        lambda x: -jnp.exp(jnp.log(x[0] * x[1]) / 2),
+        lambda x: x[0] * jnp.log(x[0] / x[1]),
+    ],
+)
+def test_what_is_not_convex_everywhere_is_not_proved_so(function, dtype):
+    assert cfp.describe(function, np.ones(2, dtype))[0].curvature != "proved convex"
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: jax.vmap(lambda b: jnp.linalg.solve(G, b))(x[:9].reshape(3, 3)),
+        lambda x: jax.vmap(lambda b: jnp.linalg.solve(G, b), 1)(x[:9].reshape(3, 3)),
+        lambda x: jnp.interp(2.0, np.array([0.0, 1]), x[:2], right="extrapolate"),
+        lambda x: jax.vmap(jnp.hypot, (0, 1))(x[:9].reshape(3, 3), G),
+        lambda x: jax.vmap(jnp.logaddexp, (0, None))(x[:3], x[3:6]),
+    ],
+)
+def test_a_name_hides_neither_static_arguments_nor_batching(function):
+    found, x = reading(function), np.linspace(-1, 2, N)
+    assert found.model is None or np.allclose(found.values(x), np.ravel(function(x)))

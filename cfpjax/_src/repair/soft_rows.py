@@ -72,7 +72,7 @@ def carefully(soft: Soft, start: Array, tol: Array) -> Found:
     (matrix, lower, upper), eps = soft.rows, epsilon(start)
 
     def one_round(state: tuple[Found, Array, Array]) -> tuple[Found, Array, Array]:
-        (last, before, _), _, count = state
+        (last, before, earlier), _, count = state
         shrink = jnp.maximum(0.3 ** jnp.maximum(count - 1, 0).astype(start.dtype), eps**0.17)
         gives = shrink * soft.gives
         lifted = jnp.hstack([matrix, -jnp.diag(gives)])
@@ -84,10 +84,11 @@ def carefully(soft: Soft, start: Array, tol: Array) -> Found:
             found.point[: start.size],
             segment_sum(found.weights, found.rows, len(scales)) * scales,
         )
+        duals = _duals(soft._replace(unit=shrink * soft.unit), pulls, pulls - before)
         done = _has_converged(soft, pulls, largest(point - last.point), tol)
+        done &= (largest(duals - earlier) <= eps**0.5 * largest(duals)) | (count > _MOST_ROUNDS / 4)
         ray = jnp.where(soft.gives[found.rows] > 0, 0, found.weights)
         own = Projected(point, found.rows, ray, found.empty, found.solved & done)
-        duals = _duals(soft._replace(unit=shrink * soft.unit), pulls, pulls - before)
         return Found(own, pulls, duals), found.solved & ~done, count + 1
 
     held, no = jnp.zeros(len(lower) + 1, jnp.int32), jnp.array(False)

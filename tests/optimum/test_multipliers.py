@@ -1,0 +1,114 @@
+"""The method of multipliers alone, against closed forms. No engine may step in."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import scipy.optimize
+from jax import lax
+
+import cfpjax as cfp
+from cfpjax._src.optimum.multipliers import newton
+from cfpjax._src.sites import supports
+
+LOOP = cfp.Auto(memory_limit=0)
+POINT, WAY = np.array([2.0, -0.3, 0.7, -1.5, 0.1, 1.9]), np.linspace(-1, 1, 6) ** 3 + 0.2
+
+
+def shrunk(a):
+    return jnp.sign(a) * jnp.maximum(jnp.abs(a) - 0.5, 0)
+
+
+def groups_shrunk(a):
+    rows = a.reshape(3, 2)
+    return (rows * jnp.maximum(1 - 1.8 / jnp.linalg.norm(rows, axis=1, keepdims=True), 0)).ravel()
+
+
+def singular_values_shrunk(a):
+    left, values, right = jnp.linalg.svd(a.reshape(3, 2), full_matrices=False)
+    return (left * jnp.maximum(values - 2.2, 0) @ right).ravel()
+
+
+# A function with kinks, and its proximal map.
+PROXIMAL = {
+    "where": (lambda x: jnp.where(x > 0, x, -x).sum() / 2, shrunk),
+    "scan": (lambda x: lax.scan(lambda c, u: (c + jnp.abs(u) / 2, None), 0.0, x)[0], shrunk),
+    "groups": (lambda x: 1.8 * jnp.linalg.norm(x.reshape(3, 2), axis=1).sum(), groups_shrunk),
+    "nested": (lambda x: jnp.abs(x).max(), lambda a: a - optax.projections.projection_l1_ball(a)),
+    "nuclear": (lambda x: 2.2 * jnp.linalg.norm(x.reshape(3, 2), "nuc"), singular_values_shrunk),
+}
+
+
+@pytest.mark.parametrize("name", PROXIMAL)
+def test_proximal_maps_and_their_derivatives(name):
+    penalty, closed_form = PROXIMAL[name]
+
+    def proximal(a):
+        def cost(x):
+            return ((x - a) ** 2).sum() / 2 + penalty(x)
+
+        found = cfp.minimize(cost, (), jnp.zeros(6), method=LOOP)
+        return found.x, found
+
+    *ours, found = jax.jvp(proximal, (POINT,), (WAY,), has_aux=True)
+    assert found.check().engine == cfp.Engine.LOOP
+    np.testing.assert_allclose(ours, jax.jvp(closed_form, (POINT,), (WAY,)), atol=1e-6)
+
+
+def test_the_projections_onto_a_capped_simplex_and_a_permutahedron():
+    for z in 3 * np.random.default_rng(0).normal(size=(5, 7)):
+        shift = scipy.optimize.brentq(lambda s, z=z: np.clip(z - s, 0, 1).sum() - 3, -99, 99)
+        for support in (supports.largest(3), supports.ordered(jnp.array([1.0, 1, 1, 0, 0, 0, 0]))):
+            np.testing.assert_allclose(support.project(z), np.clip(z - shift, 0, 1), atol=1e-9)
+
+
+def test_conjugate_gradients_take_the_place_of_a_factor(monkeypatch):
+    monkeypatch.setattr(newton, "_MOST_DENSE_ENTRIES", 0)
+    point = np.random.default_rng(0).normal(size=60)
+
+    def total(point):
+        found = cfp.project(lambda x: jnp.abs(x).sum() - 5, point, method=LOOP)
+        return found.x @ np.arange(60.0), found
+
+    slope, found = jax.grad(total, has_aux=True)(point)
+    right, pullback = jax.vjp(lambda a: optax.projections.projection_l1_ball(a, 5), point)
+    np.testing.assert_allclose(found.check().x, right, atol=1e-7)
+    np.testing.assert_allclose(slope, pullback(np.arange(60.0))[0], atol=1e-4)
+
+
+def test_a_warm_start_saves_steps_when_the_data_changes():
+    def cost(x, a):
+        return ((x - a) ** 2).sum() / 2 + jnp.abs(x).sum() / 2
+
+    first = cfp.minimize(cost, (), np.zeros(6), (POINT,), warm_start=True, method=LOOP)
+    again = cfp.minimize(cost, (), np.zeros(6), (POINT + WAY / 50,), warm_start=first, method=LOOP)
+    assert again.check().steps < first.steps / 2 and again.engine == cfp.Engine.LOOP
+    np.testing.assert_allclose(again.x, shrunk(POINT + WAY / 50), atol=1e-8)
+
+
+@pytest.mark.parametrize("method", [None, LOOP], ids=["default", "loop"])
+def test_a_weight_of_zero_leaves_its_entry_free(method):
+    total = cfp.Linear(np.ones(3), 9, 9), cfp.Box(upper=5)
+    found = cfp.project(total, [1.0, 1, 1], weights=[1, 0, 3], method=method).check()
+    np.testing.assert_allclose(found.x, [2.5, 5, 1.5], atol=1e-6)
+
+
+def test_the_value_has_a_derivative_where_the_point_is_not_unique():
+    def least(floor):
+        return cfp.minimize(jnp.sum, lambda x: floor**2 - x.sum(), jnp.ones(2), method=LOOP).value
+
+    assert jax.grad(least)(3.0) == pytest.approx(6)
+
+
+def test_a_hidden_kink_is_solved_by_cuts_and_has_no_wrong_derivative():
+    def proximal(a):
+        def cost(x):
+            return ((x - a) ** 2).sum() / 2 + (jnp.sign(x) * x).sum() / 2
+
+        found = cfp.minimize(cost, (), jnp.ones(2), method=LOOP)
+        return found.x[1], found
+
+    slope, found = jax.grad(proximal, has_aux=True)(POINT[:2])
+    np.testing.assert_allclose(found.check().x, [1.5, 0], atol=1e-5)
+    assert np.isnan(slope).all() or np.allclose(slope, 0)
