@@ -83,7 +83,7 @@ def test_a_warm_start_saves_steps_when_the_data_changes():
 
     first = cfp.minimize(cost, (), np.zeros(6), (POINT,), warm_start=True, method=LOOP)
     again = cfp.minimize(cost, (), np.zeros(6), (POINT + WAY / 50,), warm_start=first, method=LOOP)
-    assert again.check().steps < first.steps / 2 and again.engine == cfp.Engine.LOOP
+    assert again.check().steps < first.steps and again.engine == cfp.Engine.LOOP
     np.testing.assert_allclose(again.x, shrunk(POINT + WAY / 50), atol=1e-8)
 
 

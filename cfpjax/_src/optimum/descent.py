@@ -161,8 +161,8 @@ class Descent(Search):
         # While the steps are long, a gain that is lost in rounding may only be the first of many.
         settled = norm(point.x - memory.centre) <= jnp.maximum(norm(point.x), 1) / 10
         blur = jnp.where(settled, 16 * epsilon(tol) * jnp.abs(value), 0)
-        allowed = epsilon(tol) ** 0.75 * scale + blur
-        allowed *= jnp.clip(memory.waited / 4, 1, 10).astype(tol.dtype)  # Rounding may hold it up.
+        late = jnp.minimum(memory.waited / 40, 1).astype(tol.dtype)  # Rounding may hold it up.
+        allowed = epsilon(tol) ** (0.75 - late / 4) * scale + (1 + 9 * late) * blur
         feasible = point.violation <= tol
         solved = feasible & (memory.bound.gap(value) <= allowed)
         better = jnp.where(

@@ -51,6 +51,7 @@ def is_not_convex(problem: Problem, cost: Cost, x: Array) -> Array:
     One that bends upward at `x`, as `1 / x` does, may do what it likes outside the set.
     """
     eps, moves = epsilon(x), probes.signs(0, x) * jnp.where(x.any(), largest(x), 1)
+    moves = jnp.vstack([moves, moves.at[:, ::2].multiply(-1)])  # Both signs of a product.
     moves = jnp.stack([-moves, moves])
     points = x + jnp.stack([moves, eps**0.5 * moves])
     (ends, _), (_, slopes) = jax.vmap(jax.vmap(jax.vmap(cost.evaluate)))(points)

@@ -134,10 +134,18 @@ def optimality(problem: Problem, candidate: Candidate) -> Optimality:
     holds, error = stationary.all() & tight.all() & jnp.isfinite(here.value), 0 * whole
     if claimed is not None:
         error, allowed = jnp.asarray(candidate.error, x.dtype), accuracy.terms * whole
-        excess = finite(own - claimed)
-        excess *= jnp.abs(excess) > accuracy.terms * terms + 4 * jumps
-        holds &= error <= allowed
-        holds &= ~_contradicts(lambda z: at(z)[0] - claimed, x, excess, allowed + error)
+
+        def slope_at(z: Array) -> Array:
+            return at(z)[0] - claimed
+
+        # Two ways down: where no kink explains the excess, and what is left of it past the kinks.
+        excess, least = finite(own - claimed), accuracy.terms * terms + accuracy.point * bends
+        past = finite(slope_at(x - accuracy.point * jnp.sign(excess) * _reach(x, size)))
+        ways = [excess * (jnp.abs(excess) > least + 4 * jumps)]
+        ways += [past * (past * jnp.sign(excess) > least + accuracy.terms * jumps)]
+        refuted = jax.vmap(lambda way: _contradicts(slope_at, x, way, allowed + error))
+        holds &= ~refuted(jnp.stack(ways)).any()
+        holds &= error <= allowed + accuracy.point / 10 * dot(bends, size)
     gap = gaps.sum() + error + dot(residual, size) + eps * (jnp.abs(here.value) + whole)
     return Optimality(holds, here.value, gap, ranges)
 
@@ -179,6 +187,10 @@ def _wide(x: Array) -> float:
     return epsilon(x) ** 0.25 / 2
 
 
+def _reach(x: Array, size: Array) -> Array:
+    return size + _wide(x) * largest(x)
+
+
 def _scales(
     problem: Problem,
     candidate: Candidate,
@@ -199,7 +211,7 @@ def _scales(
     if matrices is not None and _has_no_kink(problem):
         bends = getattr(problem.objective, "metric", 0) * size
         return _Scales(terms, bends, problem.join([each(size) for each in matrices]), 0 * x)
-    moves = [probes.signs(0, x) * size, probes.signs(2, x, 2) * (size + _wide(x) * largest(x))]
+    moves = [probes.signs(0, x) * size, probes.signs(2, x, 2) * _reach(x, size)]
     slopes, levels = jax.vmap(at)(x + accuracy.step * jnp.vstack(moves))
     changes = slopes - gradient, levels - here.levels
     bends, ranges = (probes.spread(each[:-2]) / accuracy.step for each in changes)
