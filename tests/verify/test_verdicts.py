@@ -1,4 +1,4 @@
-"""Kinds of problem that invite a false verdict, through the entry points. Answers are closed forms."""
+"""Kinds of problem that invite a false verdict, through the entry points, against closed forms."""
 
 import jax
 import jax.numpy as jnp
