@@ -29,7 +29,8 @@ def verdict(problem: Problem, candidate: Candidate, axis: str | None = None) -> 
     """`axis` is that of a batch that runs in step, so that rare tests cost nothing."""
     x, objective = candidate.x, problem.objective
     violation = jnp.where(jnp.isfinite(x).all(), worst(problem.values(x)), jnp.inf)
-    feasible, value, gap = violation <= problem.tol, jnp.zeros_like(violation), jnp.inf
+    feasible, value = violation <= problem.tol, jnp.zeros_like(violation)
+    gap = value + jnp.inf
     if isinstance(objective, Cost):
         holds, value, gap, _ = optimality(problem, candidate)
     elif axis is None or problem.shape.curved_rows:
