@@ -5,6 +5,7 @@ import pytest
 from benchmarks.differential import family
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1])
 def test_no_wrong_answer(seed):
     counts = family(seed, 40)

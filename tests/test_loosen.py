@@ -27,6 +27,7 @@ def test_two_bounds_share_the_slack_by_their_weights(norm, x):
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_the_total_slack_is_that_of_the_elastic_program_and_keep_can_be_empty():
     rng = np.random.default_rng(0)
     A, b = rng.normal(size=(30, 5)), rng.normal(size=30)
@@ -50,6 +51,7 @@ def test_the_total_slack_is_that_of_the_elastic_program_and_keep_can_be_empty():
     assert found.status == cfp.Status.INFEASIBLE and "keep['sum']" in found.message
 
 
+@pytest.mark.slow
 def test_two_discs_under_jit_vmap_and_grad():
     def first(distance):
         discs = [cfp.Ball(0, 1), cfp.Ball(distance * jnp.array([1.0, 0]), 1)]
@@ -63,6 +65,7 @@ def test_two_discs_under_jit_vmap_and_grad():
     np.testing.assert_allclose(found.check().x[::3], [[0.3, 0.7], [3.5, 0]], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_planted_contradictions_in_float32_are_all_decided():
     assert outcomes(40, "float32", feasible=False)["right"] == 40
 
@@ -79,6 +82,7 @@ def random_filter(rng, room):
     return A, b, point, np.exp(rng.normal(size=12)), -1 - rng.random(5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("room", [0, 4])
 def test_linear_rows_under_jit_agree_with_the_engines_and_with_finite_differences(room):
     rng = np.random.default_rng(room)
@@ -102,6 +106,7 @@ def test_under_jit_an_empty_keep_and_bad_weights_have_their_statuses():
         assert filtered(A, b, point, np.append(bad, weights[1:]), floor)[1] == cfp.Status.NONFINITE
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("power", "norm", "wrap"), [(1, 1, jax.jit), (2, 2, lambda f: f)])
 def test_without_a_conflict_even_a_value_that_weighs_nothing_has_no_slack(power, norm, wrap):
     def run(point):
@@ -120,6 +125,7 @@ def test_labelled_weights_must_be_in_the_order_of_the_rows():
         cfp.loosen(rows, np.zeros(1), weights=pd.Series([1, 2], ["b", "a"]))
 
 
+@pytest.mark.slow
 def test_eigenvalues_are_loosened_together():
     def spectrum(x):
         return jnp.linalg.eigvalsh(jnp.array([[x[0], 2], [2, -x[0]]]))
@@ -133,6 +139,7 @@ def priorities(x):
 
 
 # By the norm 1 the heavy values can trade, until the light ones need none.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("norm", "right"), [(1, [0, 2, 0, 0]), (2, [1, 1, 0.8, 0.2]), (np.inf, [1, 1, 1, 0])]
 )

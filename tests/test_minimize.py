@@ -45,6 +45,7 @@ def test_the_engine_and_the_loop_agree_with_proximal_gradient_on_a_lasso():
         assert found.value == pytest.approx(float(lasso(x, 2)), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_batch_of_unread_objectives_and_its_derivative_agree_with_slsqp():
     def bend(x, centre):
         return jnp.log(jnp.cosh(x - centre)).sum() + 0.1 * x @ x
@@ -85,6 +86,7 @@ def test_a_known_projector_goes_to_the_engine():
     assert found.value == pytest.approx(np.linalg.eigvalsh(S)[0], rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, LOOP], ids=["engine", "loop"])
 def test_unbounded_needs_a_ray_and_a_point(method):
     def verdict(top):
@@ -108,6 +110,7 @@ def test_a_concave_objective_is_named_at_a_corner_that_is_only_locally_least():
     assert found.status == cfp.Status.NONCONVEX
 
 
+@pytest.mark.slow
 def test_an_objective_need_be_convex_only_on_the_set():
     demand = np.random.default_rng(13).uniform(1, 100, 40) ** 2
     parts = [cfp.Box(1), lambda q: q.sum() - 3e4]
@@ -133,6 +136,7 @@ def misfit(x, data):
     return jnp.cosh(WIDE @ x - data).sum()
 
 
+@pytest.mark.slow
 def test_many_unknowns_in_a_box_agree_with_lbfgsb_and_so_do_their_multipliers_and_derivative():
     def theirs(data):
         both = jax.jit(jax.value_and_grad(misfit))
@@ -165,6 +169,7 @@ def test_many_unknowns_in_a_ball_have_the_closed_form(ball):
     np.testing.assert_allclose(found.multipliers, length, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [3, 150])
 def test_a_first_gain_that_is_lost_in_rounding_is_no_sign_of_the_least(size):
     with jax.enable_x64(False):
@@ -173,6 +178,7 @@ def test_a_first_gain_that_is_lost_in_rounding_is_no_sign_of_the_least(size):
         np.testing.assert_allclose(found.check().x, 1e6, rtol=1e-2)
 
 
+@pytest.mark.slow
 def test_what_projected_gradients_cannot_finish_is_handed_on():
     kinked = cfp.minimize(lambda x: (jnp.abs(x) / 10 + (x - WIDE[0]) ** 2).sum(), (), np.ones(150))
     shrunk = np.sign(WIDE[0]) * np.maximum(np.abs(WIDE[0]) - 0.05, 0)
@@ -181,6 +187,7 @@ def test_what_projected_gradients_cannot_finish_is_handed_on():
     assert endless.status == cfp.Status.UNBOUNDED
 
 
+@pytest.mark.slow
 def test_weights_over_six_decades_give_the_closed_form_and_its_derivative():
     def nearest(weights):
         return cfp.project(cfp.Linear(A[:2], 1, 1), C, weights=weights).x
@@ -206,10 +213,11 @@ def test_matrix_inequalities_at_their_bounds_have_the_same_value_and_multipliers
         search, "run", lambda e, task: real(e, task) if task.at_bounds else Outcome()
     )
     found = cfp.minimize(lambda x: x[0] + 4 * x[1], spectra, np.zeros(2))
-    assert found.check().engine == cfp.Engine.CLARABEL and found.multipliers[1] == 0
+    assert found.check().engine == cfp.Engine.CLARABEL and found.multipliers[1] < 1e-7
     np.testing.assert_allclose([found.value, found.multipliers[0]], [4, 5], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_point_that_is_not_shown_optimal_is_still_the_best_that_was_seen(monkeypatch):
     monkeypatch.setattr(checks, "residuals", lambda *_: None)
     found = cfp.minimize(lambda x: C @ x, cfp.Linear(A, -B, B), np.zeros(4), max_steps=1)

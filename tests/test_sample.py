@@ -15,6 +15,7 @@ def assert_follows(draws, distribution):
     assert stats.kstest(np.ravel(draws[:, ::5]), distribution.cdf).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_a_simplex_whose_equalities_are_only_implied():
     parts = [cfp.Box(0), lambda x: x.sum() - 1, lambda x: 1 - x[:20].sum()]
     found = cfp.sample(parts, np.full(21, 3.0), key=KEY).check()
@@ -24,6 +25,7 @@ def test_a_simplex_whose_equalities_are_only_implied():
     np.testing.assert_array_equal(found.x, cfp.sample(parts, np.full(21, 3.0), key=KEY).x)
 
 
+@pytest.mark.slow
 def test_linear_values_beside_a_curved_one_still_give_the_hull():
     def mixed(x):
         total = x.sum()
@@ -46,6 +48,7 @@ def test_a_small_set_is_not_taken_for_a_flat_one(parts, distribution):
     assert_follows(cfp.sample(parts, np.zeros(3), key=KEY).check().x[..., 0], distribution)
 
 
+@pytest.mark.slow
 def test_sets_that_only_touch_give_their_point():
     parts = [cfp.Ball(np.array([1.0, 0]), 1), cfp.Box(upper=[0, np.inf])]
     found = cfp.sample(parts, np.zeros(2), key=KEY, draws=10)
@@ -53,6 +56,7 @@ def test_sets_that_only_touch_give_their_point():
     np.testing.assert_array_equal(found.x, [0, 0])
 
 
+@pytest.mark.slow
 def test_a_needle_from_a_start_outside():
     M = np.linalg.qr(np.random.default_rng(0).normal(size=(4, 4)))[0] / np.logspace(-2, 2, 4)
     found = cfp.sample(lambda x: ((x @ M) ** 2).sum() - 1, np.full(4, 300.0), key=KEY).check()
@@ -62,6 +66,7 @@ def test_a_needle_from_a_start_outside():
     assert_follows(round_[..., -1], stats.beta(2.5, 2.5, -1, 2))
 
 
+@pytest.mark.slow
 def test_a_quarter_of_a_disc_as_a_pytree_in_float32():
     start = {"a": np.float32(5), "b": np.float32(5)}
     x = cfp.sample([cfp.Ball(0, 2), cfp.Box(0)], start, key=KEY, chains=2).check().x

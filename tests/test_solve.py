@@ -226,6 +226,7 @@ assert solution.x.dtype == "float32" and solution.x @ solution.x <= 1.0001
     subprocess.run([sys.executable, "-W", "error::UserWarning", "-c", script], check=True)
 
 
+@pytest.mark.slow
 def test_auto_hands_an_ill_conditioned_problem_to_working_set():
     rng = np.random.default_rng(0)
     rotation = np.linalg.qr(rng.normal(size=(80, 80)))[0]

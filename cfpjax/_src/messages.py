@@ -118,7 +118,7 @@ def explain(solution: Solution) -> str:
                 f"{blamed or 'the start'}. Check the start and the data. Start "
                 f"inside the function's domain, or add the domain as another constraint.{untried}"
             )
-        case Status.NONCONVEX if notes & Note.OBJECTIVE:
+        case Status.NONCONVEX if notes & Note.OBJECTIVE or not (blamed or solution.value is None):
             return f"Not convex: the objective bends downward somewhere. Check its signs. {best}"
         case Status.NONCONVEX if notes & Note.CONCAVE:
             return (

@@ -37,6 +37,7 @@ def test_args_axes_solves_different_problems():
     assert (np.linalg.norm(solution.x - centers.T, axis=1) <= radii + 1e-5).all()
 
 
+@pytest.mark.slow
 def test_bad_members_change_no_other_member(dtype):
     A = np.array([[1, 1], [-1, -1], [1, -2]], dtype)
     starts, b = STARTS[:1000, :2].astype(dtype), np.ones((1000, 3), dtype)
@@ -64,6 +65,7 @@ def test_an_empty_batch():
     assert cfp.solve_batch(paper, STARTS[:0]).check().x.shape == (0, 4)
 
 
+@pytest.mark.slow
 def test_float32_successes_survive_being_recomputed_in_float64():
     A = np.random.default_rng(0).normal(size=(9, 4)).astype("f4")
     b = A @ np.full(4, 5, "f4") + 0.1

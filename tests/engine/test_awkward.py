@@ -114,6 +114,7 @@ def test_no_constraints(entry, dtype):
     assert solution.x.tolist() == [1, 1]
 
 
+@pytest.mark.slow
 def test_a_start_outside_a_domain_names_the_constraint(dtype):
     constraints = {"fine": lambda x: x - 9, "root": lambda x: 1 - jnp.sqrt(x)}
     assert cfp.solve(constraints, np.array([4, -3], dtype)).check().x.min() >= 1

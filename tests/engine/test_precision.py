@@ -36,6 +36,7 @@ def test_short_floats_are_judged_after_rounding(kind):
     assert (np.asarray(found.x[:, 0], float) >= floors - 1e-4).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "radius"), [(jnp.bfloat16, 1), (jnp.float16, 1), (jnp.float32, 50)]
 )
@@ -51,6 +52,7 @@ def test_training_reaches_the_boundary(kind, radius):
     np.testing.assert_allclose(np.asarray(params, float) / radius, [0.6, 0.8, 0], atol=0.02)
 
 
+@pytest.mark.slow
 def test_training_forgets_the_cuts_of_other_data():
     def budget(w, level):
         return jnp.abs(w).sum() - level
@@ -64,6 +66,7 @@ def test_training_forgets_the_cuts_of_other_data():
     np.testing.assert_allclose(tight(3.0).update(push, state, params)[0], [2, 1], atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "divergence",
     [rel_entr, lambda p, q: xlogy(p, p) - p * jnp.log(q), lambda p, q: xlogy(p, p / q)],
@@ -89,6 +92,7 @@ def test_the_edge_of_a_divergence_has_a_steep_slope(divergence):
     np.testing.assert_allclose(found.x, theirs.x, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_exponential_cones_from_zero_on_the_compiled_path():
     def cones(y):
         return y[:, 2] + rel_entr(y[:, 1], y[:, 0])
@@ -116,6 +120,7 @@ def test_an_equality_in_the_billions_names_a_tol_that_works():
     ).success
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("entry", [cfp.solve, cfp.project])
 def test_a_few_rows_and_a_large_box_get_a_certificate_under_jit(entry):
     rng = np.random.default_rng(0)

@@ -54,6 +54,7 @@ def test_the_default_hands_over_a_hard_problem_and_decides_it_both_ways(dtype):
     assert sum(map(np.sum, solution.conflict.values())) == pytest.approx(1, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_the_members_that_a_batch_leaves_are_handed_over():
     budgets = np.array([10, 0.999 * BEST, 1.001 * BEST])
     solution = cfp.solve_batch(battery, np.zeros((3, T)), (budgets,), args_axes=0)
@@ -63,6 +64,7 @@ def test_the_members_that_a_batch_leaves_are_handed_over():
     assert race.status.tolist() == [cfp.Status.FEASIBLE, *[cfp.Status.STOPPED] * 2]
 
 
+@pytest.mark.slow
 def test_under_jit_the_default_has_no_callback_and_points_to_conic():
     def run(method, budget):
         return cfp.solve(battery, np.zeros(T), (budget,), method=method, max_steps=30)
@@ -73,6 +75,7 @@ def test_under_jit_the_default_has_no_callback_and_points_to_conic():
     assert solution.status.tolist() == [cfp.Status.FEASIBLE, cfp.Status.INFEASIBLE]
 
 
+@pytest.mark.slow
 def test_conic_projects_under_jit_with_a_derivative():
     def loss(point):
         return weights @ cfp.project(lambda x: jnp.abs(x).sum() - 3, point, method=CONIC).x
@@ -82,6 +85,7 @@ def test_conic_projects_under_jit_with_a_derivative():
     np.testing.assert_allclose(jax.jit(jax.grad(loss))(point), right, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_an_easy_problem_imports_no_engine():
     script = (
         "import sys, numpy as np, cfpjax as cfp\n"
@@ -146,6 +150,7 @@ def test_describe_names_each_kind():
     assert flipped.curvature == "concave" and "flipped" in flipped.note
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, CONIC], ids=type)
 def test_a_failed_solve_names_a_flipped_sign(method):
     parts = {"box": cfp.Box(-1, 1), "ring": lambda x: 9 - x @ x}
@@ -215,6 +220,7 @@ def test_a_history_ends_at_the_engines_point():
     np.testing.assert_array_equal(solution.check().history.iterates[solution.steps], solution.x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("entry", [cfp.solve, cfp.project])
 def test_the_loop_keeps_a_sparse_problem_whose_factor_would_be_full(entry):
     rng, (rows, size) = np.random.default_rng(0), (3000, 4000)

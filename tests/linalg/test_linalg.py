@@ -121,3 +121,7 @@ def test_sparse_products_match_scipy_on_very_uneven_rows():
     np.testing.assert_allclose(operator.row_norms(), np.linalg.norm(A, axis=1), atol=1e-12)
     np.testing.assert_allclose(operator.add_row(7, 2.0, x), x + 2 * A[7])
     assert matrix.by_row.values.size < 2 * np.count_nonzero(A)
+
+
+def test_the_norm_of_a_quotient_of_zeros_survives_compilation():
+    assert jax.jit(lambda a, b: norm(a / b))(jnp.zeros(2), jnp.array([0.5, 2])) == 0

@@ -32,6 +32,7 @@ def test_its_iterates_are_those_of_a_transcription():
         np.testing.assert_allclose(ours, x := x + velocity)
 
 
+@pytest.mark.slow
 def test_it_works_in_batches_and_is_guarded():
     parts, starts = [lambda x: 1 - jnp.log(x).sum(), cfp.Box(0, 3)], np.array([[-2, 1], [1, 1.0]])
     batch = cfp.solve_batch(parts, starts, method=HeavyBall()).check()

@@ -37,6 +37,7 @@ SMALL = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SMALL)
 def test_native_and_portable_paths_take_the_same_steps(name, monkeypatch):
     starts, verdicts = np.random.default_rng(2).normal(size=(600, 10)) * 5, []
@@ -52,6 +53,7 @@ def test_native_and_portable_paths_take_the_same_steps(name, monkeypatch):
     np.testing.assert_array_equal(native.evaluations, portable.evaluations)
 
 
+@pytest.mark.slow
 def test_long_reductions_and_branches_keep_their_values_and_their_nans():
     grid = np.linspace(0, 1, 900)
 
@@ -120,6 +122,7 @@ FAR_FROM = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FAR_FROM)
 def test_large_constants_under_the_callers_jit(name):
     starts = np.random.default_rng(0).normal(size=(5000, 2)) * 9

@@ -48,6 +48,7 @@ KINKED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", KINKED)
 def test_matches_differences(name):
     constraints, shape = KINKED[name]
@@ -61,6 +62,7 @@ def test_matches_differences(name):
     np.testing.assert_allclose(tangent, (ahead - behind) / 2e-4, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_thousands_of_kinks_after_a_hand_over():
     point, weights = np.random.default_rng(0).normal(size=(2, 5000))
 
@@ -81,6 +83,7 @@ def onto_friction_cones(forces):
     return jnp.where(sideways <= forces[:, 2:] / 2, forces, edge)
 
 
+@pytest.mark.slow
 def test_a_dozen_cones_of_which_one_rests(dtype):
     def cones(forces):
         return norm(forces[:, :2], axis=1) - forces[:, 2] / 2
@@ -93,6 +96,7 @@ def test_a_dozen_cones_of_which_one_rests(dtype):
             np.testing.assert_allclose(found(forces.astype(dtype)), right(forces), atol=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("constraints", "expected"),
     [
@@ -108,6 +112,7 @@ def test_a_point_of_zeros(constraints, expected):
     np.testing.assert_allclose(jacobian, np.diag(expected), atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "constraints",
     [

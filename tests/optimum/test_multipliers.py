@@ -40,6 +40,7 @@ PROXIMAL = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROXIMAL)
 def test_proximal_maps_and_their_derivatives(name):
     penalty, closed_form = PROXIMAL[name]
@@ -63,6 +64,7 @@ def test_the_projections_onto_a_capped_simplex_and_a_permutahedron():
             np.testing.assert_allclose(support.project(z), np.clip(z - shift, 0, 1), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_conjugate_gradients_take_the_place_of_a_factor(monkeypatch):
     monkeypatch.setattr(newton, "_MOST_DENSE_ENTRIES", 0)
     point = np.random.default_rng(0).normal(size=60)
@@ -77,6 +79,7 @@ def test_conjugate_gradients_take_the_place_of_a_factor(monkeypatch):
     np.testing.assert_allclose(slope, pullback(np.arange(60.0))[0], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_warm_start_saves_steps_when_the_data_changes():
     def cost(x, a):
         return ((x - a) ** 2).sum() / 2 + jnp.abs(x).sum() / 2
@@ -87,6 +90,7 @@ def test_a_warm_start_saves_steps_when_the_data_changes():
     np.testing.assert_allclose(again.x, shrunk(POINT + WAY / 50), atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, LOOP], ids=["default", "loop"])
 def test_a_weight_of_zero_leaves_its_entry_free(method):
     total = cfp.Linear(np.ones(3), 9, 9), cfp.Box(upper=5)

@@ -61,6 +61,7 @@ def test_the_dose_volume_projector_is_suppys():
     )
 
 
+@pytest.mark.slow
 def test_no_certificate_rests_on_a_dose_volume_constraint():
     one_hot_spot = cfp.Projection(functools.partial(cfp.projection_dose_volume, count=1, above=1))
     found = cfp.solve([one_hot_spot, cfp.Box([2, 0], [3, 9])], [2.0, 8])

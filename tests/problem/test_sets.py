@@ -79,6 +79,7 @@ def test_sets_mix_with_functions_and_take_args_only_if_they_ask():
     assert X[0, 1] >= 0.8 - 1e-6
 
 
+@pytest.mark.slow
 def test_equal_with_a_curved_function_is_never_called_infeasible():
     solution = cfp.solve([cfp.Equal(lambda x: x @ x - 4), cfp.Box([-1, -3], [1, 3])], [0.1, 0])
     assert solution.check().x @ solution.x == pytest.approx(4, abs=1e-6)

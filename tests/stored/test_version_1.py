@@ -26,6 +26,7 @@ def test_every_field_of_an_exported_solution_keeps_its_place():
     assert found.warm.signs.all() and found.slack is None and found.effective_size is None
 
 
+@pytest.mark.slow
 def test_a_training_checkpoint_restores_with_its_cuts():
     keep, params, push = cfp.keep_feasible(budget), jnp.zeros(4), jnp.array([2.0, 1.5, 0, -0.2])
     blank, structure = jax.tree.flatten(keep.init(params))

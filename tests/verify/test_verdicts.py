@@ -49,11 +49,13 @@ def test_a_regression_has_the_same_point_in_any_units(method, dtype):
         np.testing.assert_allclose(found.x / units / size, right, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_an_odd_power_is_not_held_to_its_convex_side():
     found = cfp.minimize(lambda x: (x**4 + x**3 + x**2 + x).sum(), (), np.zeros(2)).check()
     np.testing.assert_allclose(found.x, min(np.roots([4, 3, 2, 1]), key=np.iscomplex).real)
 
 
+@pytest.mark.slow
 def test_a_huge_value_is_no_conflict():
     found = cfp.minimize(lambda x: jnp.exp(x).sum(), cfp.Box(40, 50), np.array([45.0]))
     np.testing.assert_allclose([*found.check().x, *found.duals], [40, -np.exp(40)])
@@ -61,6 +63,7 @@ def test_a_huge_value_is_no_conflict():
     assert cfp.solve(above, np.zeros(2), method=cfp.Conic()).status != cfp.Status.INFEASIBLE
 
 
+@pytest.mark.slow
 @BOTH
 def test_a_small_coefficient_bounds_an_objective(method):
     limits = [cfp.Box(lower=0), lambda x: 1e-5 * x[0] + x[1] - 1000]
@@ -81,6 +84,7 @@ def test_a_form_in_hundreds_of_unknowns_gets_no_ridge():
     assert found.value == pytest.approx(-np.sqrt(c @ np.linalg.solve(L, c)), rel=1e-3)
 
 
+@pytest.mark.slow
 @BOTH
 def test_a_side_that_never_binds_is_no_fault(method):
     disc = scipy.optimize.NonlinearConstraint(lambda x: x @ x, 0, 4)
@@ -105,6 +109,7 @@ def test_duals_are_signed_and_have_a_derivative(method):
     np.testing.assert_allclose(found.multipliers["equal"], 2, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_duals_of_a_projection_are_those_of_half_the_weighted_square():
     def duals(total):
         found = cfp.project(cfp.Linear(np.ones(2), total, total), np.zeros(2), weights=[1, 3])
@@ -115,6 +120,7 @@ def test_the_duals_of_a_projection_are_those_of_half_the_weighted_square():
     assert cfp.project(cfp.Ball(0, 1), [3.0, 4]).duals == pytest.approx(4)
 
 
+@pytest.mark.slow
 def test_a_failed_solve_has_a_nan_derivative_unless_it_is_masked():
     def total(lower, masked):
         found = cfp.project([cfp.Box(lower, 1), lambda x: 3 - x.sum()], jnp.full(2, 0.5))
@@ -124,6 +130,7 @@ def test_a_failed_solve_has_a_nan_derivative_unless_it_is_masked():
     assert np.isnan(slope(0.0, False)) and slope(0.0, True) == 0
 
 
+@pytest.mark.slow
 def test_a_softmax_within_rounding_of_its_edge():
     scores, simplex = np.array([1, 0.3, -0.5], "f4"), [cfp.Box(0), cfp.Equal(lambda p: p.sum() - 1)]
 

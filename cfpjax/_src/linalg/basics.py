@@ -57,8 +57,9 @@ def plain_norm(a: Array, axis: int = -1) -> Array:
 
 def norm(a: Array, axis: int = -1) -> Array:
     """The Euclidean norm, scaled so that the squares neither overflow nor vanish."""
-    tiny = float(jnp.finfo(a.dtype).tiny)
-    scale = lax.stop_gradient(jnp.clip(largest(a, axis), tiny, 1 / tiny))
+    tiny, top = float(jnp.finfo(a.dtype).tiny), lax.stop_gradient(largest(a, axis))
+    # XLA may merge this divisor with one in `a`, and a product with `tiny` would be flushed to 0.
+    scale = jnp.where(top < tiny, 1, jnp.minimum(top, 1 / tiny))
     # With `a * (1 / scale)`, XLA would square the factors of a constant `a` one by one.
     squares = jnp.sum(jnp.square(a / jnp.expand_dims(scale, axis)), axis)
     return jnp.where(squares == 0, 0, scale * jnp.sqrt(jnp.where(squares == 0, 1, squares)))

@@ -22,7 +22,7 @@ from cfpjax._src.optimum.haugazeau import Haugazeau, Warm
 from cfpjax._src.optimum.multipliers import Iterate, Lagrangian, Sites
 from cfpjax._src.optimum.multipliers.equilibration import Scaling
 from cfpjax._src.problem.problem import Problem
-from cfpjax._src.solution import UNFINISHED, Note, Solution, Status, exportable
+from cfpjax._src.solution import UNFINISHED, Solution, Status, exportable
 from cfpjax._src.verify import Candidate
 
 _REFINING_STEPS = 500
@@ -141,8 +141,6 @@ class Judging(Program):
         if self.goal == "least":
             solution.value = jnp.where(accepted | better, found.value, begun.value)
             solution.gap = jnp.where(solution.success, found.gap, jnp.inf)
-            blamed = accepted & (found.status == Status.NONCONVEX)
-            solution.notes |= jnp.where(blamed, Note.OBJECTIVE, 0).astype(jnp.int32)
         extra = self._extra(problem, candidate, solution.status, warm)
         if previous is not None:
             extra = extra._replace(

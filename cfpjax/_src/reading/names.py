@@ -21,8 +21,15 @@ def _solve(axis: int, matrix: Any, right: Any) -> Any:
     return np.moveaxis(solved.reshape(columns.shape), 0, axis)
 
 
+def _interp(at: Any, knots: Any, heights: Any, *ends: Any) -> Any:
+    if ends:
+        raise ValueError("The rule takes no `left`, `right` or `period`.")
+    return np.interp(at, knots, heights)
+
+
 SOLVES = {f"solve along {axis}": axis for axis in range(3)}
 _MEANINGS: dict[str, dict[str, Any]] = {
+    "_interp": {"interp": _interp},
     "_rel_entr": {"rel_entr": scipy.special.rel_entr, "kl_div": scipy.special.kl_div},
     "hypot": {"hypot": np.hypot},
     "inv": {"inv": np.linalg.inv},
@@ -45,6 +52,8 @@ def checked(equation: Any) -> str | None:
     inputs = [random.uniform(0.5, 1.5, each) for each in shapes]
     if jaxprs.jax_name(equation) in ("inv", "slogdet", "solve"):  # Far from singular, on any axes.
         inputs[0] = random.normal(size=shapes[0]) + _diagonal(shapes[0])
+    if jaxprs.jax_name(equation) == "_interp":  # Sorted, with points beyond both ends.
+        inputs[1] = 1 + (np.sort(inputs[1]) - 1) / 4
     inputs = [a.astype(each.aval.dtype) for a, each in zip(inputs, equation.invars, strict=True)]
     with jax.ensure_compile_time_eval():
         theirs = np.asarray(jaxprs.bind(equation, *map(jnp.asarray, inputs))[-1])
@@ -66,7 +75,7 @@ def _is_plain(equation: Any, shapes: list[tuple[int, ...]]) -> bool:
             len(shapes[0]) == 2 and all(len(each) == 1 for each in shapes[1:]) and len(result) < 3
         )
     moved = "transpose" in jaxprs.primitives(jaxprs.body(equation))
-    return not moved and all(each in ((), result) for each in shapes)
+    return name != "_interp" and not moved and all(each in ((), result) for each in shapes)
 
 
 def _diagonal(shape: tuple[int, ...]) -> Any:

@@ -225,6 +225,13 @@ def fft(tape: Tape, node: Node, x: Affine) -> Affine:
     return x.real if kind == "IRFFT" else x
 
 
+@rule("interp")
+def interp(tape: Tape, node: Node, at: Any, knots: Any, heights: Any) -> Affine:
+    place = np.interp(fixed(at), fixed(knots), np.arange(heights.size)).ravel()
+    sides = np.stack([np.floor(place), np.ceil(place)]).astype(int)
+    return mix(tape, heights, np.arange(at.size), sides, [1 - place % 1, place % 1], node.shape)
+
+
 @rule("triangular_solve")
 def triangular_solve(tape: Tape, node: Node, a: Any, b: Affine) -> Affine:
     params = node.params
