@@ -140,3 +140,15 @@ def test_a_softmax_within_rounding_of_its_edge():
     for heat in np.array([1, 0.1, 0.05, 0.01], "f4"):
         found = cfp.minimize(cost, simplex, np.zeros(3, "f4"), (heat,), method=LOOP).check()
         np.testing.assert_allclose(found.x, jax.nn.softmax(scores / heat), atol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_kink_does_not_hide_that_an_odd_power_was_held_to_its_convex_side():
+    def cost(x):
+        first, second = 0.05 * x[1] + x[0], -x[0]
+        return jnp.maximum(first, second) + x[0] ** 2 + x[1] ** 4 + x[1] ** 3 + x[1] ** 2
+
+    # On the kink `x[0] = -x[1] / 40`, which leaves a quartic.
+    right = min(np.roots([4, 3, 2 + 2 / 1600, 1 / 40]), key=np.iscomplex).real
+    found = cfp.minimize(cost, (), np.ones(2, "f4"), method=cfp.Conic()).check()
+    np.testing.assert_allclose(found.x, [-right / 40, right], atol=1e-4)

@@ -55,6 +55,7 @@ def with_duals(readings: Readings, task: Task, outcome: Outcome, answer: Answer)
     noisy = (np.abs(residual) <= _NOISE * found.size) & task.curved
     noisy[count:] = True
     subgradient = np.where(noisy, 0, residual)[:count]
-    subgradient[domains.at_an_edge(readings, answer.x)] = np.nan
+    if domains.is_at_an_edge(readings, answer.x):
+        subgradient[:] = np.nan  # Entries of two subgradients would not make a third.
     error = found.definitions + abs(residual[noisy] @ point[noisy])
     return answer._replace(duals=duals, unsigned=~signed, subgradient=subgradient, error=error)

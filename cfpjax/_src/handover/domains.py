@@ -7,7 +7,7 @@ the rest.
 import numpy as np
 
 from cfpjax._src.handover.readings import Readings
-from cfpjax._src.reading.affine import Affine, Flags, Floats, ratio, signature
+from cfpjax._src.reading.affine import Affine, Floats, ratio, signature
 from cfpjax._src.reading.model import Model
 from cfpjax._src.reading.tape import bounds
 
@@ -35,16 +35,16 @@ def are_implied(readings: Readings) -> list[bool]:
     return [all(holds(each.entries) for each in part.assumptions) for part in readings.functions]
 
 
-def at_an_edge(readings: Readings, x: Floats) -> Flags:
-    """The unknowns that an assumed side may hold back, so that the model's slope is no guide."""
-    held, one_x = np.zeros(len(x) + 1, bool), np.append(1, x)
+def is_at_an_edge(readings: Readings, x: Floats) -> bool:
+    """Whether an assumed side may hold `x` back, so that the model's slope is no guide."""
+    one_x = np.append(1, x)
     for part in readings.functions:
         for entries in (each.entries for each in part.assumptions):
             if entries is not None and len(entries.shape) == 1:
-                matrix = entries.wide(max(entries.matrix.shape[1], len(held)))[:, : len(held)]
-                close = matrix @ one_x <= 1e-4 * abs(matrix) @ np.maximum(np.abs(one_x), 1)
-                held[matrix[close].indices] = True
-    return held[1:] & (held.any() and not all(are_implied(readings)))
+                matrix = entries.wide(max(entries.matrix.shape[1], len(one_x)))[:, : len(one_x)]
+                if (matrix @ one_x <= 1e-4 * abs(matrix) @ np.maximum(np.abs(one_x), 1)).any():
+                    return not all(are_implied(readings))
+    return False
 
 
 def _is_bounded_by_a_row(entries: Affine, model: Model) -> bool:

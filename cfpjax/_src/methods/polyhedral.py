@@ -13,6 +13,7 @@ from cfpjax._src.methods.cuts import Cuts
 from cfpjax._src.problem.blocks import Rows
 from cfpjax._src.problem.problem import Problem, Shape, worst
 from cfpjax._src.solution import Solution, Status
+from cfpjax._src.verify import Candidate
 from cfpjax._src.verify.infeasible import examine
 
 PATIENCE = 12
@@ -35,8 +36,8 @@ def settle(
     axis: str | None,
     certify: bool = True,
     earlier: Basis | None = None,
-) -> tuple[Solution, Array, Basis]:
-    """Project `begun.x`. Also returns a multiplier for each value, and the active rows.
+) -> tuple[Solution, Candidate, Basis]:
+    """Project `begun.x`. Also returns the pivots' point with its duals, and the active rows.
 
     It stays unfinished unless its point is feasible. If that is the nearest is for the verifier.
     """
@@ -56,6 +57,7 @@ def settle(
             doubts, lambda: certificate(problem, rows, start, found), lambda: finding
         )
     status = jnp.where(finding.infeasible, jnp.int32(Status.INFEASIBLE), begun.status)
+    candidate = Candidate(x, jnp.zeros_like(values).at[found.rows].add(found.weights * scales))
     x, violation = select(solved, (x, violation), (start, before))
     solution = dataclasses.replace(
         begun,
@@ -67,7 +69,7 @@ def settle(
         radius=finding.radius,
         conflict=finding.blame,
     )
-    return solution, jnp.zeros_like(values).at[found.rows].add(found.weights * scales), basis
+    return solution, candidate, basis
 
 
 def most_pivots(rows: Rows, wanted: Array) -> Array:

@@ -193,14 +193,14 @@ class OptimumProgram(Judging):
         problem, method, max_steps = self.unpack(inputs)
         plain, scales = reductions.unweighted(problem)
         begun, earlier = self.begin(problem, None), getattr(method, "warm", None)
-        found, duals, basis = polyhedral.settle(
+        found, candidate, basis = polyhedral.settle(
             plain,
             dataclasses.replace(begun, x=plain.start),
             max_steps,
             axis,
             earlier=earlier if isinstance(earlier, Basis) else None,
         )
-        x = jnp.where(found.success, found.x * scales, problem.start)
+        candidate = candidate._replace(x=candidate.x * scales)
         solution = dataclasses.replace(
             found,
             x=problem.start,
@@ -208,9 +208,7 @@ class OptimumProgram(Judging):
             violation=jnp.where(found.success, jnp.inf, found.violation),
             radius=found.radius * scales.min(),
         )
-        return self.conclude(
-            problem, solution, Candidate(x, duals), found.success, warm=basis, axis=axis
-        )
+        return self.conclude(problem, solution, candidate, found.success, warm=basis, axis=axis)
 
     def _split(self, inputs: Inputs, previous: None, rules: Rules, axis: str | None) -> Result:
         problem, _, max_steps = self.unpack(inputs)

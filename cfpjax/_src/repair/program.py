@@ -100,14 +100,12 @@ class RepairProgram(Program):
     def settle(self, inputs: Inputs, previous: Result | None, _: Rules, axis: str | None) -> Result:
         problem, _method, max_steps = self.unpack(inputs)
         begun = self.begin(problem, None)
-        found, multipliers, _basis = polyhedral.settle(
-            problem, begun, max_steps, axis, certify=False
-        )
-        nearest = verify.verdict(problem, verify.Candidate(found.x, multipliers), axis).status
+        found, candidate, _basis = polyhedral.settle(problem, begun, max_steps, axis, certify=False)
+        nearest = verify.verdict(problem, candidate, axis).status
         found.status = jnp.where(found.success, nearest, found.status)
         sound = jnp.isfinite(self.weights(inputs)).all()
         found.status = jnp.where(sound, found.status, jnp.int32(Status.NONFINITE))
-        return Result(self.present(problem, found), jnp.sign(multipliers))
+        return Result(self.present(problem, found), jnp.sign(candidate.duals))
 
     def _quickly(self, inputs: Inputs, previous: Result, *_: Any) -> Result:
         (problem, _method, max_steps), soft = self.unpack(inputs), self._soft(inputs)
