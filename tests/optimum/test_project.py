@@ -71,6 +71,7 @@ def test_agrees_with_clarabel(name, seed):
     np.testing.assert_allclose(x, by_clarabel(point, *model), atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [20, 50])
 def test_many_cuts_meet_on_an_l1_ball(size, dtype):
     def excess(x, radius):
@@ -127,11 +128,13 @@ def assert_derivatives_match_differences(nearest, parameter):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_derivatives_in_point_and_args(name):
     assert_derivatives_match_differences(lambda p, s: cfp.project(CASES[name][0], p, (s,)).x, 1.0)
 
 
+@pytest.mark.slow
 def test_the_derivative_on_a_corner_of_an_l1_ball_is_its_closed_form(dtype):
     @jax.jit
     @jax.grad
@@ -164,6 +167,7 @@ def onto_a_shifted_cone(point, tip):
     return tip + cfp.projection_second_order_cone(point - tip)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("constraint", "closed_form", "shape"),
     [
@@ -187,6 +191,7 @@ def test_a_batch_of_gradients_on_and_off_a_conic_kink(constraint, closed_form, s
         assert np.vdot(by_point, v) + by_shift == pytest.approx(expected, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_derivatives_in_set_data_and_in_a_closure():
     def nearest(point, size):
         constraints = [
@@ -229,6 +234,7 @@ def test_a_single_set_is_its_closed_form(constraint, reference):
     np.testing.assert_allclose(jacobian, jax.jacobian(reference)(POINT), atol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_ball_written_as_a_function_has_the_closed_form_jacobian(dtype):
     point, length = POINT.astype(dtype), np.linalg.norm(POINT)
     jacobian = jax.jit(jax.jacfwd(lambda p: cfp.project(lambda x: jnp.linalg.norm(x) - 2, p).x))
@@ -237,6 +243,7 @@ def test_a_ball_written_as_a_function_has_the_closed_form_jacobian(dtype):
     np.testing.assert_allclose(jacobian(0 * point), EYE, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_five_thousand_points_onto_a_simplex_with_their_jacobians():
     simplex = [lambda x: -x, cfp.Equal(lambda x: x.sum() - 1)]
     points = np.random.default_rng(0).normal(size=(5000, 2))
@@ -297,6 +304,7 @@ def test_dykstra_follows_its_transcription_to_the_nearest_point():
         np.testing.assert_allclose(iterate, x, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "other", [cfp.Box(2, 3), cfp.Projection(lambda x: x.clip(2, 3))], ids=["pooled", "pushed"]
 )
@@ -309,6 +317,7 @@ def test_running_out_of_steps_is_no_success_even_at_a_feasible_point():
     assert solution.status == cfp.Status.MAX_STEPS
 
 
+@pytest.mark.slow
 def test_keep_feasible_holds_after_every_update_and_finds_the_constrained_minimum(dtype):
     target = {"w": jnp.full((2, 2), 2, dtype), "b": jnp.asarray(-3, dtype)}
 
