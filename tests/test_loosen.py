@@ -99,6 +99,7 @@ def test_linear_rows_under_jit_agree_with_the_engines_and_with_finite_difference
     np.testing.assert_allclose(slope, (ends[0] - ends[1]) / 2e-5, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_under_jit_an_empty_keep_and_bad_weights_have_their_statuses():
     A, b, point, weights, floor = random_filter(np.random.default_rng(0), 0)
     assert filtered(A, b, point, weights, floor + 3)[1] == cfp.Status.INFEASIBLE

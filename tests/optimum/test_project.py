@@ -259,6 +259,7 @@ def test_five_thousand_points_onto_a_simplex_with_their_jacobians():
     np.testing.assert_allclose(jacobians, inner * np.array([[0.5, -0.5], [-0.5, 0.5]]), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_batch_in_a_shared_bound_is_its_closed_form():
     def total(bound):
         below = cfp.Linear(EYE, upper=bound)
@@ -344,6 +345,7 @@ def test_keep_feasible_holds_after_every_update_and_finds_the_constrained_minimu
     np.testing.assert_array_equal(held["w"], params["w"])
 
 
+@pytest.mark.slow
 def test_keep_feasible_starts_from_the_last_cuts():
     keep = cfp.keep_feasible(CASES["l1 ball"][0], (1.0,))
     params = jnp.zeros(N)
