@@ -13,7 +13,7 @@ from cfpjax._src.verify.infeasible import farkas
 
 _EPS = float(np.finfo(float).eps)
 _CANCELS = 1e-12
-_NOISE = 1e-7
+NOISE = 1e-7
 """An interior-point method leaves up to this share of the largest multiplier on the others."""
 _MOST_PRUNINGS = 20
 
@@ -104,7 +104,7 @@ def certify(model: Model, ray: Outcome, start: Floats, tol: float) -> Certificat
             rows[source] -= residual[left] / model.rows.data[model.rows.indptr[source]]
             residual, mass, allowed = _summed(model, rows, cones)
         left = np.abs(residual) > allowed
-        if not left.any() or (mass[left] > _NOISE * mass.max()).any():
+        if not left.any() or (mass[left] > NOISE * mass.max()).any():
             break
         ray = Outcome(
             None, rows * ~_touching(model.rows, left), cones * ~_touching(model.cones, left)
@@ -122,7 +122,7 @@ def certify(model: Model, ray: Outcome, start: Floats, tol: float) -> Certificat
 def _summed(model: Model, rows: Floats, cones: Floats) -> tuple[Floats, Floats, Floats]:
     """The residual, the size of its terms, and how much of it the engine's rounding explains."""
     mass = abs(model.rows).T @ np.abs(rows) + abs(model.cones).T @ np.abs(cones)
-    allowed = np.minimum(_CANCELS * (mass + mass.max(initial=0) / 10), 100 * _NOISE * mass)
+    allowed = np.minimum(_CANCELS * (mass + mass.max(initial=0) / 10), 100 * NOISE * mass)
     return np.add(*model.pulls(rows, cones)), mass, allowed
 
 
@@ -162,5 +162,5 @@ def is_accurate(task: Task, outcome: Outcome) -> bool:
     if (found := residuals(task, outcome)) is None or outcome.point is None:
         return False
     size = np.abs(outcome.point).max() + (0 if task.target is None else np.abs(task.target).max())
-    stationary = np.abs(found.stationarity).max() <= 10 * _NOISE * found.size
-    return bool(stationary and found.values + found.definitions <= _NOISE * found.size * size)
+    stationary = np.abs(found.stationarity).max() <= 10 * NOISE * found.size
+    return bool(stationary and found.values + found.definitions <= NOISE * found.size * size)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from cfpjax._src.derivative.attach import Outputs, solved
-from cfpjax._src.linalg.basics import divide, norm
+from cfpjax._src.linalg.basics import divide, finite, norm
 from cfpjax._src.linalg.minres import minres
 from cfpjax._src.problem.problem import Problem
 from cfpjax._src.verify import Candidate
@@ -20,8 +20,7 @@ def closed_form_duals(problem: Problem, x: Array) -> Array:
 
 
 def of_closed_form(problem: Problem, fixed: Problem, at: None) -> tuple[Outputs, Array]:
-    x = problem.blocks[0].project(problem.start)
-    x = jnp.where(jnp.isfinite(x), x, 0)
+    x = finite(problem.blocks[0].project(problem.start))
     return (x, closed_form_duals(problem, x), None), jnp.array(True)
 
 

@@ -11,8 +11,6 @@ from cfpjax._src.handover.readings import Readings
 from cfpjax._src.reading.affine import Floats
 from cfpjax._src.reading.model import Model
 
-_NOISE = 1e-7
-
 
 def by_value(model: Model, rows: Floats, count: int) -> Floats:
     own = model.values >= 0
@@ -29,8 +27,8 @@ def _reduced(model: Model, found: checks.Residuals, point: Floats) -> tuple[Floa
     (low, high, low_rows, high_rows), residual = model.box, found.stationarity
     source = np.where(residual > 0, low_rows, high_rows)
     gaps = np.abs(residual * np.where(residual > 0, point - low, high - point))
-    taken = (source >= 0) & (gaps <= _NOISE / 100 * found.size * np.abs(point).max())
-    taken &= np.abs(residual) > _NOISE**2 * found.size
+    taken = (source >= 0) & (gaps <= checks.NOISE / 100 * found.size * np.abs(point).max())
+    taken &= np.abs(residual) > checks.NOISE**2 * found.size
     rows, source = found.rows.copy(), source[taken]
     rows[source] -= residual[taken] / model.rows.data[model.rows.indptr[source]]
     return rows, np.where(taken, 0, residual)
@@ -43,7 +41,7 @@ def with_duals(readings: Readings, task: Task, outcome: Outcome, answer: Answer)
         return answer
     (rows, residual), cones = _reduced(model, found, point), found.cones
     sizes = np.abs(rows) * model.row_sizes
-    rows *= active_rows(model, outcome) | (sizes > _NOISE**2 * sizes.max(initial=0))
+    rows *= active_rows(model, outcome) | (sizes > checks.NOISE**2 * sizes.max(initial=0))
     signed = readings.where([part.signed for part in readings.parts])
     duals = np.where(signed, *(by_value(model, a, len(signed)) for a in (rows, np.abs(rows))))
     for index, part in enumerate(readings.parts):
@@ -52,7 +50,7 @@ def with_duals(readings: Readings, task: Task, outcome: Outcome, answer: Answer)
             duals[readings.ends[index] - 1] = np.linalg.norm(normal[:count])
 
     # The engine's noise moves into the error, by what it could gain over a move as large as `v`.
-    noisy = (np.abs(residual) <= _NOISE * found.size) & task.curved
+    noisy = (np.abs(residual) <= checks.NOISE * found.size) & task.curved
     noisy[count:] = True
     subgradient = np.where(noisy, 0, residual)[:count]
     if domains.is_at_an_edge(readings, answer.x):

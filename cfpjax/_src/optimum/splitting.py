@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cfpjax._src.linalg.basics import divide, dot, largest, norm
+from cfpjax._src.linalg.basics import count, divide, dot, largest, norm
 from cfpjax._src.optimum.duals import accuracy
 from cfpjax._src.problem.problem import Problem
 
@@ -51,8 +51,7 @@ def project_polyhedron(
         return level + last, largest(last) > target / 4, rounds + 1
 
     def going(state: tuple[Array, Array, Array]) -> Array:
-        busy = (state[1] & (state[2] < jnp.minimum(max_steps, _MOST_ROUNDS))).astype(jnp.int32)
-        return (busy if axis is None else lax.psum(busy, axis)) > 0
+        return count(state[1] & (state[2] < jnp.minimum(max_steps, _MOST_ROUNDS)), axis) > 0
 
     target = accuracy(problem, point)
     level, _, rounds = lax.while_loop(going, advance, (free, jnp.array(True), jnp.int32(0)))

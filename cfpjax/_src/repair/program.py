@@ -175,7 +175,7 @@ class RepairProgram(Program):
         if not (all(part.signed for part in readings.parts) and np.isfinite(request.start).all()):
             return None
         method: Any = self.method
-        weights = np.asarray(self._weights(inputs), float)
+        weights = np.asarray(self.measure(inputs)[1], float)
         task = Task(readings.model, request.memory_limit, request.start)
         with np.errstate(all="ignore"):
             found = repaired(
@@ -191,10 +191,6 @@ class RepairProgram(Program):
         notes = np.int32(found.engine + Note.TRIED)
         solution = self._confirm(inputs, request.rounded(found.x), duals, notes)
         return solution if int(solution.status) == Status.FEASIBLE else None
-
-    @functools.cached_property
-    def _weights(self) -> Any:
-        return compiled(self.weights)
 
     @functools.cached_property
     def _confirm(self) -> Any:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from cfpjax._src.linalg.basics import divide, dot, epsilon, norm
+from cfpjax._src.linalg.basics import divide, dot, epsilon, finite, norm
 from cfpjax._src.methods.base import Finding, Method, Move, Stage
 from cfpjax._src.methods.bundle.weights import initial_scales
 from cfpjax._src.problem.blocks import Slabs
@@ -65,7 +65,7 @@ def _miss(
 ) -> tuple[Finding, Array]:
     """Examine the rows' cut, together with the sides of the box that face it."""
     sides = jnp.where(normal > 0, box.lower - x, x - box.upper)
-    weights, sides = jnp.abs(normal) * jnp.isfinite(sides), jnp.where(jnp.isfinite(sides), sides, 0)
+    weights, sides = jnp.abs(normal) * jnp.isfinite(sides), finite(sides)
     own = [weights if block is box else jnp.zeros(block.size) for block in problem.blocks]
     length = norm(normal)
     unit = jnp.where(length > 0, divide(1, length), 1)
