@@ -83,7 +83,7 @@ def _onto_capped_simplex(count: int, z: Array) -> Array:
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _onto_fantope(count: int, z: Array) -> Array:
     values, vectors = jnp.linalg.eigh(z)
-    return _rebuilt(_onto_capped_simplex(count, values), vectors)
+    return dot(vectors * _onto_capped_simplex(count, values)[..., None, :], vectors.mT)
 
 
 @_onto_fantope.defjvp
@@ -99,8 +99,5 @@ def _(count: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
     slopes = jnp.where(tied, free, rises / jnp.where(tied, 1, gaps))
     eye = jnp.eye(values.shape[-1], dtype=values.dtype)
     inner = (1 - eye) * slopes * rotated + eye * changes[..., None]
-    return _rebuilt(weights, vectors), dot(vectors, dot(inner, vectors.mT))
-
-
-def _rebuilt(values: Array, vectors: Array) -> Array:
-    return dot(vectors * values[..., None, :], vectors.mT)
+    # A Hessian differentiates this rule's first result, which must not expose the eigenvectors.
+    return _onto_fantope(count, *primals), dot(vectors, dot(inner, vectors.mT))
