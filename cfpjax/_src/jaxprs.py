@@ -12,15 +12,6 @@ from jax.extend import core
 
 Value = TypeVar("Value")
 
-# Linear in all their floating-point inputs together.
-_LINEAR = frozenset(
-    """add add_any broadcast_in_dim complex concatenate conj convert_element_type copy copy_p cumsum
-    dynamic_slice dynamic_update_slice fft gather imag neg pad real reduce_sum reduce_window_sum
-    reshape rev scatter scatter-add select_n sharding_constraint slice split squeeze stack sub tile
-    transpose unstack host_product""".split()  # noqa: SIM905
-)
-# Linear in either input while the other is fixed.
-_BILINEAR = frozenset({"mul", "dot_general", "conv_general_dilated", "bcoo_dot_general"})
 _FACTORISATIONS = frozenset({"eigh", "svd", "cholesky", "lu", "qr"})
 _WITH_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
 CALLS = _WITH_RULES | {"jit", "closed_call", "checkpoint", "remat2"}
@@ -208,34 +199,3 @@ def replace_products(jaxpr: Any, rule: Callable[..., Callable[..., Any] | None])
         return call.replace(invars=equation.invars, outvars=equation.outvars)
 
     return jaxpr.replace(eqns=[rewrite(equation) for equation in jaxpr.eqns])
-
-
-def is_affine(jaxpr: Any, varying: Sequence[bool]) -> bool:
-    """Whether the outputs are certainly affine in the inputs marked `varying`."""
-    return _varying_outputs(jaxpr, varying) is not None
-
-
-def _varying_outputs(jaxpr: Any, varying: Sequence[bool]) -> list[bool] | None:
-    jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
-    moving = {variable for variable, flag in zip(jaxpr.invars, varying, strict=True) if flag}
-
-    def flags(variables: Sequence[Any]) -> list[bool]:
-        return [not isinstance(each, core.Literal) and each in moving for each in variables]
-
-    for equation in jaxpr.eqns:
-        name, inputs = equation.primitive.name, flags(equation.invars)
-        if not any(inputs):
-            continue
-        outputs: list[bool] | None = None
-        if name in ("jit", "pjit"):
-            outputs = _varying_outputs(equation.params["jaxpr"], inputs)
-        elif all(variable.aval.dtype.kind in "fc" for variable in equation.outvars) and (
-            name in _LINEAR
-            or (name in _BILINEAR and sum(inputs) == 1)
-            or (name == "div" and not inputs[1])
-        ):
-            outputs = [True] * len(equation.outvars)
-        if outputs is None:
-            return None
-        moving.update(each for each, flag in zip(equation.outvars, outputs, strict=True) if flag)
-    return flags(jaxpr.outvars)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
@@ -82,11 +83,8 @@ def _start(
 
     def cached(shared: Inputs, mapped: Inputs) -> Result:
         # A group waits only for its own slowest member, and its state stays in the cache.
-        return in_step(
-            min(max(_CACHE_FLOATS // job.footprint, 8 if job.spread == "groups" else 32), 512),
-            shared,
-            mapped,
-        )
+        least = np.clip(2**21 // job.footprint, 8, _GROUP) if job.spread == "groups" else 32
+        return in_step(int(np.clip(_CACHE_FLOATS // job.footprint, least, 512)), shared, mapped)
 
     def wide(shared: Inputs, mapped: Inputs) -> Result:
         return in_step(max(2**27 // job.footprint, 1), shared, mapped)

@@ -5,7 +5,7 @@ by the method of multipliers itself, with its factor frozen, and their residual 
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -14,20 +14,26 @@ from jax import Array, lax
 from cfpjax._src.derivative.attach import Outputs, solved
 from cfpjax._src.linalg.basics import divide, epsilon, largest, noise, norm, plain_norm
 from cfpjax._src.optimum.multipliers import Iterate, Lagrangian, Sites, newton
-from cfpjax._src.optimum.multipliers.method import refined, stiffest
+from cfpjax._src.optimum.multipliers.method import refined, scaled, stiffest
 from cfpjax._src.problem.problem import Problem
 
 Pair = list[Array]
 _MOST_ROUNDS = 100
+_REFINING_STEPS = 500
 
 
 def of_saddle_point(
-    sites: Sites, steps: int, problem: Problem, fixed: Problem, at: Iterate
+    sites: Sites,
+    given: Literal["all", "multipliers", "point"],
+    problem: Problem,
+    fixed: Problem,
+    at: Iterate,
 ) -> tuple[Outputs, Array]:
-    """If another stage found the point, up to `steps` steps first find the kinks' multipliers."""
+    """What is not `given` of the iterate, since another stage may have run, is first found."""
+    at = scaled(sites, fixed, at) if given == "multipliers" else at
     trusted = at.scaling.lengths.any()
-    if steps:
-        found, trusted = refined(sites, fixed, at, steps)
+    if given == "point":
+        found, trusted = refined(sites, fixed, at, _REFINING_STEPS)
         trusted &= largest((found.x - at.x) / found.scaling.lengths) <= 0.01
         at = found
     x, frozen = at.x, Lagrangian(fixed, sites)

@@ -1,5 +1,6 @@
 """Products, norms and noise that are safe in float32 and cheap to compile."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -48,6 +49,16 @@ def finite(array: Array) -> Array:
 def divide(a: Array | float, b: Array) -> Array:
     """`a / b`, and zero where `b` is zero."""
     return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
+
+
+def total(a: Array, axes: Sequence[int] = (-1,)) -> Array:
+    """`a.sum(axes)`. In a batch, XLA's CPU library runs that three times slower than these do."""
+    kept = [size for k, size in enumerate(a.shape) if k not in axes and k - a.ndim not in axes]
+    size = math.prod(a.shape[k] for k in axes)
+    a = jnp.moveaxis(a, axes, range(-len(axes), 0)).reshape(*kept, size)
+    if 0 < size <= 4:
+        return functools.reduce(jnp.add, jnp.unstack(a, axis=-1))
+    return jnp.matmul(a, jnp.ones(size, a.dtype), precision=lax.Precision.HIGHEST)
 
 
 def plain_norm(a: Array, axis: int = -1) -> Array:

@@ -110,6 +110,9 @@ def project_origin_quickly(
         gives = stored(jnp.square(gives * scales))
     slack = noise + 8 * eps * jnp.nan_to_num(jnp.minimum(jnp.abs(lower), jnp.abs(upper)), posinf=0)
 
+    # An equality that others imply holds only to the drift in the levels.
+    slack += (lower == upper) * eps**0.8 * fold(lax.max, jnp.maximum(jnp.maximum(lower, -upper), 0))
+
     def violated(level: Array, slack: Array) -> tuple[Array, Array, Array]:
         room = stored(lesser(upper - level, level - lower) + slack)
         least = fold(lesser, room)

@@ -64,8 +64,8 @@ class Dykstra(Search):
         return Move(x, memory, 1.0, busy=residual > accuracy(problem, x))
 
     def posed(self, problem: Problem) -> tuple[Problem, Array, Callable[[Array], Array]]:
-        plain, scales = reductions.unweighted(problem)
-        return plain, plain.start, lambda z: z * scales
+        plain, restored = reductions.unweighted(problem)
+        return plain, plain.start, restored
 
     def spread(self, shape: Shape) -> Literal["turns"]:
         return "turns"

@@ -21,11 +21,10 @@ from cfpjax._src.node import is_staging
 from cfpjax._src.optimum.haugazeau import Haugazeau, Warm
 from cfpjax._src.optimum.multipliers import Iterate, Lagrangian, Sites
 from cfpjax._src.optimum.multipliers.equilibration import Scaling
-from cfpjax._src.problem.problem import Problem
+from cfpjax._src.problem import reductions
+from cfpjax._src.problem.problem import Problem, Shape
 from cfpjax._src.solution import UNFINISHED, Solution, Status, exportable
 from cfpjax._src.verify import Candidate
-
-_REFINING_STEPS = 500
 
 exportable(Basis, Cuts, Iterate, Scaling, Warm)
 
@@ -75,9 +74,26 @@ class Judging(Program):
         return getattr(self.template.goal, "weights", None) is not None
 
     @property
-    def begins_with_newton(self) -> bool:
-        """Whether under a trace every success comes with the multipliers of the kinks."""
+    def given_when_staged(self) -> str:
+        """How much of Newton's iterate every success under `jit` comes with."""
         raise NotImplementedError
+
+    @functools.cached_property
+    def rows(self) -> Shape | None:
+        """If it is a quadratic program, its shape with a row for each affine piece."""
+        template, found = self.template, list[Shape]()
+
+        def look(inputs: Inputs) -> None:
+            problem = template.problem(inputs, -jnp.ones(()))
+            if all(block.affine or block.has_pieces for block in problem.blocks):
+                found.append(reductions.as_rows(dataclasses.replace(problem, objective=None)).shape)
+
+        if self.goal == "nearest" and not template.shape.curved_rows:
+            return template.shape
+        if template.cost is None or template.cost.degree == 2:
+            with self._ambient():
+                jax.eval_shape(compiled(look), template.specs)
+        return next(iter(found), None)
 
     def build(self) -> None:
         super().build()
@@ -120,9 +136,10 @@ class Judging(Program):
         previous: Result | None = None,
         warm: Any = None,
         axis: str | None = None,
+        verdict: verify.Verdict | None = None,
     ) -> Result:
         """The verifier's status if it has one, and the better of the candidate and `begun`."""
-        found, tol = verify.verdict(problem, candidate, axis), problem.tol
+        found, tol = verdict or verify.verdict(problem, candidate, axis), problem.tol
         accepted = offered & (found.status != UNFINISHED)
         better = found.violation <= begun.violation
         if self.goal == "least":
@@ -141,19 +158,21 @@ class Judging(Program):
         if self.goal == "least":
             solution.value = jnp.where(accepted | better, found.value, begun.value)
             solution.gap = jnp.where(solution.success, found.gap, jnp.inf)
-        extra = self._extra(problem, candidate, solution.status, warm)
+        extra = self._extra(problem, candidate, warm)
         if previous is not None:
             extra = extra._replace(
                 candidate=select(better, extra.candidate, previous.extra.candidate)
             )
         return Result(self.present(problem, solution), extra)
 
-    def _extra(self, problem: Problem, candidate: Candidate, status: Array, warm: Any) -> Extra:
+    def _extra(self, problem: Problem, candidate: Candidate, warm: Any) -> Extra:
         """It has the same structure after every stage."""
         x, duals, subgradient, error, ray = candidate
         subgradient = jnp.full_like(x, jnp.nan) if subgradient is None else subgradient
         whole = Candidate(x, duals, subgradient, error + 0 * x[0], 0 * x if ray is None else ray)
-        iterate = warm if isinstance(warm, Iterate) else self._iterate(problem, candidate)
+        iterate = (
+            warm if isinstance(warm, Iterate) else self._iterate(problem, x, problem.split(duals))
+        )
         if not isinstance(self.method, Resuming | Haugazeau):
             warm = None
         elif self._warm_kind is Iterate:
@@ -162,12 +181,12 @@ class Judging(Program):
             warm = self._cold(problem)
         return Extra(whole, jnp.int32(Status.STALLED), warm, iterate)
 
-    def _iterate(self, problem: Problem, candidate: Candidate) -> Iterate | None:
+    def _iterate(self, problem: Problem, x: Array, duals: list[Array]) -> Iterate | None:
         """Where Newton's method would go on from a candidate that it did not find."""
         if self.is_polyhedral or isinstance(self.method, Haugazeau) or self.sites is None:
             return None
-        y = Lagrangian(problem, self.sites).multipliers(problem.split(candidate.duals))
-        return Iterate.cold(candidate.x, y, self.sites)
+        y = Lagrangian(problem, self.sites).multipliers(duals)
+        return Iterate.cold(x, y, self.sites)
 
     @property
     def _warm_kind(self) -> type:
@@ -182,9 +201,8 @@ class Judging(Program):
         if self._warm_kind is Basis:
             return Basis.blank(shape.rows, shape.unknowns, shape.dtype)
         if self._warm_kind is Iterate:
-            return self._iterate(
-                problem, Candidate(problem.start, jnp.zeros(shape.rows, shape.dtype))
-            )
+            zeros = problem.split(jnp.zeros(shape.rows, shape.dtype))
+            return self._iterate(problem, problem.start, zeros)
         return Haugazeau()._warm(Haugazeau().init(problem.evaluate(problem.start)))
 
     def present(self, problem: Problem, solution: Solution) -> Solution:
@@ -233,10 +251,8 @@ class Judging(Program):
             rule = derivative.of_polyhedron if self.is_polyhedral else derivative.unknown
         else:
             assert self.sites is not None
-            alone = staged and self.begins_with_newton
-            rule = functools.partial(
-                derivative.of_saddle_point, self.sites, 0 if alone else _REFINING_STEPS
-            )
+            given: Any = self.given_when_staged if staged else "point"
+            rule = functools.partial(derivative.of_saddle_point, self.sites, given)
         x = unknowns.ravel(found.x)
         at = extra and (extra.iterate or extra.candidate)
         x, duals, value = derivative.attached(

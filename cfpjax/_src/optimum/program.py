@@ -25,6 +25,7 @@ from cfpjax._src.methods.auto import Auto
 from cfpjax._src.methods.base import Stage
 from cfpjax._src.methods.bundle.boxed import Boxed
 from cfpjax._src.methods.rounding import round_inside
+from cfpjax._src.methods.working_set import WorkingSet
 from cfpjax._src.optimum import haugazeau
 from cfpjax._src.optimum.base import PATIENCE, Search
 from cfpjax._src.optimum.descent import Descent
@@ -78,22 +79,39 @@ class OptimumProgram(Judging):
             )
         if isinstance(method, Search):
             method._stages(shape._replace(kinds=("curved",)) if self._bends_sets else shape)
-        return *Boxed.if_suited(shape), Auto()._stages(shape)[-1]
+        *earlier, last = Auto()._stages(shape)
+        is_cheap = isinstance(last.method, WorkingSet) and len(earlier) == 1
+        return (last,) if is_cheap else (*Boxed.if_suited(shape), last)
 
     @property
     def _bends_sets(self) -> bool:
         return self.is_weighted and self.template.shape.curved_rows > 0
 
     @property
-    def begins_with_newton(self) -> bool:
-        others = self._by_gradients(False) if self.goal == "least" else self._shortcuts(None)
-        return not others and isinstance(self.searches(self.method)[0], Multipliers)
+    def given_when_staged(self) -> str:
+        first_order = self._by_gradients(False) if self.goal == "least" else []
+        if first_order or not isinstance(self.searches(self.method)[0], Multipliers):
+            return "point"
+        is_split = self.goal == "nearest" and not self.template.shape.curved_rows
+        return "point" if is_split else "multipliers" if self._pivots else "all"
+
+    @property
+    def _pivots(self) -> list[Job]:
+        """For a small quadratic program."""
+        shape, cost = self.rows, self.template.cost
+        if shape is None or not polyhedral.suits(shape) or (cost and self.sites is None):
+            return []
+        if self.options.history or not isinstance(self.method, Auto | Haugazeau):
+            return []
+        return [Job(self.settle, "groups", shape.rows * shape.unknowns)]
 
     def jobs(self, batch: Batch | None, hosted: bool) -> Sequence[Job]:
         shape, plan = self.template.shape, self.plan
         if self.has_closed_form:
             return [Job(self._closed_form, "lanes", 4 * (shape.unknowns + shape.rows))]
         searches = self.searches(self.method)
+        # Under a trace every verdict is compiled, and Newton's method gets inside by itself.
+        retries = hosted or not isinstance(searches[-1], Multipliers)
         jobs = [
             Job(
                 functools.partial(self._search, index, None),
@@ -102,7 +120,11 @@ class OptimumProgram(Judging):
             )
             for index, each in enumerate(searches)
         ] + [
-            Job(functools.partial(self._diagnose, index), "turns", each.method._footprint(shape))
+            Job(
+                functools.partial(self._diagnose, index, retries),
+                "turns",
+                each.method._footprint(shape),
+            )
             for index, each in enumerate(self.stages(self.method))
         ]
         if isinstance(self.method, Conic):
@@ -110,7 +132,7 @@ class OptimumProgram(Judging):
         hosted &= isinstance(self.method, Auto)
         if self.goal == "least":
             engines = plan.early(np.inf) if hosted and batch is None else []
-            return [*self._by_gradients(bool(engines)), *engines, *jobs]
+            return [*self._by_gradients(bool(engines)), *engines, *self._pivots, *jobs]
         shortcuts = self._shortcuts(batch)
         if hosted:
             jobs = self._with_engine(jobs, searches[0], batch is None or bool(shortcuts))
@@ -121,7 +143,7 @@ class OptimumProgram(Judging):
         shape, specs = self.template.shape, self.template.specs
         if self.options.history or isinstance(self.method, Dykstra):
             return []
-        entries, jobs = shape.rows * shape.unknowns, [self.polyhedral_job] * polyhedral.suits(shape)
+        entries, jobs = shape.rows * shape.unknowns, self._pivots
         if batch is None or shape.curved_rows or not shape.rows or not haugazeau.is_dense(shape):
             return jobs
         own = sum(
@@ -191,33 +213,42 @@ class OptimumProgram(Judging):
 
     def settle(self, inputs: Inputs, previous: Result | None, _: Rules, axis: str | None) -> Result:
         problem, method, max_steps = self.unpack(inputs)
-        plain, scales = reductions.unweighted(problem)
+        is_plain = self.goal == "nearest" and not problem.shape.curved_rows
+        rows = problem if is_plain else reductions.as_rows(problem)
+        plain, restored = reductions.unweighted(rows)
         begun, earlier = self.begin(problem, None), getattr(method, "warm", None)
         found, candidate, basis = polyhedral.settle(
             plain,
             dataclasses.replace(begun, x=plain.start),
             max_steps,
             axis,
+            certify=is_plain,
             earlier=earlier if isinstance(earlier, Basis) else None,
         )
-        candidate = candidate._replace(x=candidate.x * scales)
         solution = dataclasses.replace(
             found,
             x=problem.start,
             status=jnp.where(found.success, jnp.int32(UNFINISHED), found.status),
-            violation=jnp.where(found.success, jnp.inf, found.violation),
-            radius=found.radius * scales.min(),
+            violation=jnp.where(found.success | (not is_plain), jnp.inf, found.violation),
+            radius=found.radius * restored(jnp.ones_like(plain.start)).min() * is_plain,
+            conflict=found.conflict if is_plain else begun.conflict,
         )
-        return self.conclude(problem, solution, candidate, found.success, warm=basis, axis=axis)
+        candidate = candidate._replace(x=restored(candidate.x))
+        if is_plain:
+            return self.conclude(problem, solution, candidate, found.success, warm=basis, axis=axis)
+        verdict, parts = verify.of_rows(problem, rows, candidate, axis), rows.split(candidate.duals)
+        own = candidate._replace(duals=reductions.summed(problem, parts))
+        warm = self._iterate(problem, candidate.x, parts)
+        return self.conclude(problem, solution, own, found.success, warm=warm, verdict=verdict)
 
     def _split(self, inputs: Inputs, previous: None, rules: Rules, axis: str | None) -> Result:
         problem, _, max_steps = self.unpack(inputs)
-        plain, scales = reductions.unweighted(problem)
+        plain, restored = reductions.unweighted(problem)
         z, duals, converged, rounds = project_polyhedron(plain, max_steps, axis)
         begun = dataclasses.replace(
             self.begin(problem, None), steps=rounds, evaluations=jnp.int32(1)
         )
-        return self.conclude(problem, begun, Candidate(z * scales, duals), converged, axis=axis)
+        return self.conclude(problem, begun, Candidate(restored(z), duals), converged, axis=axis)
 
     def _search(
         self, index: int, patience: Callable[[Inputs], Array] | None, inputs: Inputs, *rest: Any
@@ -278,11 +309,18 @@ class OptimumProgram(Judging):
         return result._replace(extra=result.extra._replace(failure=failure))
 
     def _diagnose(
-        self, index: int, inputs: Inputs, previous: Result, rules: Rules, axis: str | None
+        self,
+        index: int,
+        retries: bool,
+        inputs: Inputs,
+        previous: Result,
+        rules: Rules,
+        axis: str | None,
     ) -> Result:
         """No candidate passed. Prove the set empty, or at least end at a feasible point.
 
-        The last candidate may have been a hair outside, or have had a ray but no point.
+        The last candidate may have had a ray but no point. If it `retries`, it also asks if
+        that was only a hair outside.
         """
         problem, method, max_steps = self.unpack(inputs)
         (candidate, failure, *_), begun = previous.extra, self.begin(problem, previous)
@@ -293,7 +331,9 @@ class OptimumProgram(Judging):
         offered, found.status = found.success, jnp.where(found.success, failure, found.status)
         found.violation = jnp.full_like(found.violation, jnp.inf)
         moved = candidate._replace(x=found.x, subgradient=self._moved(problem, candidate, found.x))
-        return self.conclude(problem, found, moved, offered)._replace(extra=previous.extra)
+        verdict = (verify.verdict if retries else verify.of_ray)(problem, moved, None)
+        result = self.conclude(problem, found, moved, offered, verdict=verdict)
+        return result._replace(extra=previous.extra)
 
     def _moved(self, problem: Problem, candidate: Candidate, x: Array) -> Array:
         """A subgradient holds only at the point that it was claimed for, to rounding."""

@@ -39,6 +39,8 @@ class Block(ABC):
     """Whether a value may be the largest of several smooth pieces."""
     kinked = False
     """Whether a value may have a kink: between such pieces, or at a tip, as a norm has at zero."""
+    has_pieces = False
+    """Whether its `function` has affine pieces, and only an upper bound."""
     exact = False
     """Whether `project` is available."""
     doubtful = False
@@ -136,6 +138,10 @@ class Curved(Block):
         self.piecewise = function.trace.piecewise or lower is not None
         self.kinked = function.trace.kinked or self.piecewise
         self.nonconvex = function.trace.nonconvex
+
+    @property
+    def has_pieces(self) -> bool:  # type: ignore[override]
+        return self.lower is None and self.function.trace.pieces is not None
 
     def evaluate(self, x: Array) -> tuple[Array, Pullback]:
         level, pullback = self.function.vjp(x)

@@ -28,6 +28,10 @@ class Function:
     def __call__(self, x: Array) -> Array:
         return self.trace.run(*self.trace.arranged(x, self.inputs))
 
+    def pieces(self, x: Array) -> Array:
+        assert self.trace.pieces is not None
+        return self.trace.pieces(*self.trace.arranged(x, self.inputs))
+
     def vjp(self, x: Array) -> tuple[Array, Callable[[Array], Array]]:
         if not self.trace.has_reverse_mode:
             jacobian = self.jacobian(x)

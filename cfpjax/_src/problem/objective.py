@@ -34,6 +34,13 @@ class Cost(NamedTuple):
     """A function of the user's."""
 
     function: Function
+    hessian: Array | None = None
+    """That of a quadratic, for a stage that has found it positive definite."""
+
+    @property
+    def is_opaque(self) -> bool:
+        """Whether only probes can tell how it bends."""
+        return self.hessian is None and not self.function.trace.affine
 
     @property
     def cost(self) -> int:

@@ -1,31 +1,82 @@
 """A problem in other unknowns, for a method that needs a special form."""
 
 import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cfpjax._src.linalg.basics import norm
+from cfpjax._src.linalg.basics import dot, finite, noise, norm
 from cfpjax._src.linalg.operators import Dense
 from cfpjax._src.problem.blocks import Block, Pullback, Rows, Slabs
+from cfpjax._src.problem.function import AffineFunction
 from cfpjax._src.problem.objective import Cost, Distance, Objective
 from cfpjax._src.problem.problem import Problem
 
 
-def unweighted(problem: Problem) -> tuple[Problem, Array]:
-    """Linear rows in the unknowns `x / scales`, in which the distance is plain, and the scales.
+def as_rows(problem: Problem) -> Problem:
+    """A quadratic program, with its Hessian, and a row of a matrix for each affine piece."""
+    origin, objective = jnp.zeros_like(problem.start), problem.objective
+    if isinstance(objective, Cost):
+        anywhere = noise(0, origin.shape, origin.dtype)  # But not at the tip of a squared norm.
+        objective = objective._replace(hessian=jax.jacfwd(objective.evaluate)(anywhere)[1])
 
-    The multipliers stay the same. A weight of zero makes the rows infinite.
+    def rows(block: Any) -> Block:
+        if block.has_pieces:
+            levels, slope = jax.linearize(lambda x: block.function.pieces(x).ravel(), origin)
+            matrix = jax.vmap(slope, 0, 1)(jnp.eye(origin.size, dtype=origin.dtype))
+            return _slabs(Rows(finite(matrix), jnp.full_like(levels, -jnp.inf), -levels))
+        is_function = isinstance(block.operator, AffineFunction)
+        return _slabs(block.linearize(origin)) if is_function else block
+
+    return dataclasses.replace(problem, blocks=[*map(rows, problem.blocks)], objective=objective)
+
+
+def by_value(problem: Problem, parts: Sequence[Array]) -> list[Array]:
+    """One array for each block, in which the pieces of a value, if any, run down a column."""
+    pairs = zip(problem.blocks, parts, strict=True)
+    return [part.reshape(-1 if block.size else 1, block.size) for block, part in pairs]
+
+
+def summed(problem: Problem, duals: Sequence[Array]) -> Array:
+    """The dual of each value, from each block's duals of its pieces."""
+    return problem.join([each.sum(0) for each in by_value(problem, duals)])
+
+
+def unweighted(problem: Problem) -> tuple[Problem, Callable[[Array], Array]]:
+    """Linear rows in unknowns in which the objective is a plain distance, and the way back.
+
+    For the Hessian `L @ L.T`, those are `L.T @ x`. The multipliers stay the same. The rows are not
+    finite if the Hessian is not positive definite, as with a weight of zero.
     """
-    assert isinstance(problem.objective, Distance)
-    if problem.objective.weights is None:
-        return problem, jnp.ones((), problem.start.dtype)
-    scales, blocks = lax.rsqrt(problem.objective.weights), []
-    for block in problem.blocks:
-        matrix, lower, upper = block.linearize(jnp.zeros_like(scales))
-        blocks.append(Slabs(Dense(matrix * scales), lower, upper, block.like, matrix.size))
-    start = problem.start / scales
-    return Problem(blocks, start, problem.tol, objective=Distance(start, None)), scales
+    objective, origin = problem.objective, jnp.zeros_like(problem.start)
+    restored: Callable[[Array], Array]
+    if isinstance(objective, Cost):
+        assert objective.hessian is not None
+        factor, eye = (
+            lax.linalg.cholesky(objective.hessian),
+            jnp.eye(origin.size, dtype=origin.dtype),
+        )
+        back = jax.scipy.linalg.solve_triangular(factor, eye, lower=True).T
+        start = -dot(objective.evaluate(origin)[1], back)
+        restored, scaled = functools.partial(dot, back), functools.partial(dot, b=back)
+    elif objective is None or objective.weights is None:
+        return problem, lambda x: x
+    else:
+        scales = lax.rsqrt(objective.weights)
+        start, restored = problem.start / scales, functools.partial(jnp.multiply, scales)
+        scaled = functools.partial(jnp.multiply, scales)
+    parts = [block.linearize(origin) for block in problem.blocks]
+    blocks = [_slabs(rows._replace(jacobian=scaled(rows.jacobian))) for rows in parts]
+    return Problem(blocks, start, problem.tol, objective=Distance(start, None)), restored
+
+
+def _slabs(rows: Rows) -> Slabs:
+    like = jax.ShapeDtypeStruct(rows.upper.shape, rows.upper.dtype)
+    return Slabs(Dense(rows.jacobian), rows.lower, rows.upper, like, rows.jacobian.size)
 
 
 def epigraph(problem: Problem) -> Problem:

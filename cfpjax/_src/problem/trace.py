@@ -12,7 +12,7 @@ from jax import Array
 from cfpjax._src import jaxprs
 from cfpjax._src.linalg.products import without_small_products, without_tensor_products
 from cfpjax._src.node import PyTree
-from cfpjax._src.problem import numbers, slopes
+from cfpjax._src.problem import numbers, polynomials, slopes
 from cfpjax._src.problem.captures import Captures
 from cfpjax._src.problem.dose_volume import NONCONVEX
 from cfpjax._src.problem.layout import ARRAYS, Layout, join
@@ -109,8 +109,18 @@ class Trace:
         return [*inputs[:count], x, *inputs[count:]]
 
     @functools.cached_property
+    def degree(self) -> float:
+        """Infinite unless it is certainly a polynomial of degree 2 or less."""
+        return polynomials.degree(self.jaxpr)
+
+    @property
     def affine(self) -> bool:
-        return jaxprs.is_affine(self.jaxpr, [k == 0 for k in range(len(self.jaxpr.invars))])
+        return self.degree <= 1
+
+    @functools.cached_property
+    def pieces(self) -> Callable[..., Array] | None:
+        """The affine pieces of which each value is the largest, from inputs that are `arranged`."""
+        return None if self.affine else polynomials.pieces(self.jaxpr)
 
     @functools.cached_property
     def nonconvex(self) -> bool:

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from cfpjax._src import jaxprs
+from cfpjax._src.linalg.basics import total
 from cfpjax._src.node import Node as Pytree
 from cfpjax._src.node import static
 from cfpjax._src.problem.trace import CHOICES
@@ -74,7 +75,7 @@ class Envelope:
         y, rho, tap = self.penalty(u, support.axes)
         v = support.project(y + rho * u)
         self.sites.append(Site(u, v, rho, Kind.KINK))
-        return (_envelope(u, y, rho, v) + tap).sum(support.axes)
+        return total(_envelope(u, y, rho, v) + tap, support.axes)
 
     def slab(self, level: Array, lower: Any, upper: Any) -> Array:
         """The indicator of `lower <= level <= upper`."""
@@ -153,6 +154,8 @@ class Envelope:
             return jnp.square(own[0].roots).sum(-1), own[0]  # A squared norm has no tip.
         if node.op == "sqrt" and isinstance(own[0], Squares):
             return _root(inputs[0]), own[0] if all(map(is_square, graph.users[node])) else None
+        if node.op == "reduce_sum":
+            return total(inputs[0], node.params["axes"]), forms.squares(node, inputs, own)
         if node.op in _RULES:
             return _RULES[node.op](self, graph, node, *inputs), None
         by_index = any(each.varies and each.aval.dtype.kind in "iu" for each in _arrays(node))
@@ -180,10 +183,10 @@ class Envelope:
             return None
         sign, support = 1 if top else -1, supports.largest(count * form.repeats, form.spectral)
         if count == form.size:
-            total = jnp.trace(form.operand, 0, -2, -1) if form.spectral else form.operand.sum(-1)
+            value = jnp.trace(form.operand, 0, -2, -1) if form.spectral else form.operand.sum(-1)
         else:
-            total = sign * self.kink(support, sign * form.operand)
-        return form.scale * jnp.expand_dims(total, form.axis) / form.repeats + count * form.offset
+            value = sign * self.kink(support, sign * form.operand)
+        return form.scale * jnp.expand_dims(value, form.axis) / form.repeats + count * form.offset
 
     def _weighted(self, form: Ranked, shape: tuple[int, ...]) -> Array:
         """A weighted sum along the axis. It is convex if the weights fall with the rank."""
@@ -191,11 +194,11 @@ class Envelope:
         weights = jnp.zeros_like(form.operand).at[..., np.array(form.ranks)].set(own)
         size = lax.stop_gradient(jnp.abs(weights).max(-1, keepdims=True))
         size = jnp.where(size > 0, size, 1) * jnp.where(weights[..., :1] < weights[..., -1:], -1, 1)
-        total = size[..., 0] * self.kink(supports.ordered(weights / size), form.operand)
+        value = size[..., 0] * self.kink(supports.ordered(weights / size), form.operand)
         if self._in_data:
-            total += ((weights - lax.stop_gradient(weights)) * -jnp.sort(-form.operand)).sum(-1)
+            value += ((weights - lax.stop_gradient(weights)) * -jnp.sort(-form.operand)).sum(-1)
         rest = jnp.broadcast_to(form.offset * form.weights, shape).sum(form.axis, keepdims=True)
-        return jnp.expand_dims(total, form.axis) + rest
+        return jnp.expand_dims(value, form.axis) + rest
 
     def _extreme(self, form: Ranked, sign: int) -> tuple[Array | None, Array]:
         """The largest value along the axis, or with -1 the smallest, and whether it ranks first."""
@@ -225,8 +228,8 @@ class Envelope:
                 else None
             )
         if node.op == "reduce_sum":
-            total = self._total(form)
-            return None if total is None else total.sum(axes)
+            sums = self._total(form)
+            return None if sums is None else sums.sum(axes)
         value = self._extreme(form, 1 if node.op == "reduce_max" else -1)[0]
         return None if value is None else _reduce_extreme(self, None, node, value)
 

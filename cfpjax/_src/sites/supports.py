@@ -2,13 +2,13 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cfpjax._src.linalg.basics import divide, dot, epsilon
+from cfpjax._src.linalg.basics import divide, dot, epsilon, total
 
 
 class Support(NamedTuple):
@@ -23,7 +23,7 @@ def interval(low: float, high: float) -> Support:
 
 
 def _onto_ball(z: Array) -> Array:
-    squares = jnp.square(z).sum(-1, keepdims=True)
+    squares = total(jnp.square(z))[..., None]
     return z * lax.rsqrt(jnp.where(squares > 1, squares, 1))
 
 
@@ -64,20 +64,41 @@ def _falling(values: Array) -> Array:
 
 
 def _onto_capped_simplex(count: int, z: Array) -> Array:
-    """`clip(z - shift, 0, 1)`, with the shift at which that sums to `count`."""
-    fixed = lax.stop_gradient(z)
-    pivot = fixed.max(-1, keepdims=True) if count == 1 else lax.top_k(fixed, count)[0][..., -1:]
-    z, fixed = z - pivot, fixed - pivot
+    """`clip(z - shift, 0, 1)`, with the shift at which that sums to `count`.
 
-    def bisect(step: Array, shift: Array) -> Array:
-        total = jnp.clip(fixed - shift, 0, 1).sum(-1, keepdims=True)
-        return shift + jnp.where(total > count, 0.25, -0.25) * 0.5 ** step.astype(z.dtype)
+    That sum is piecewise linear, so Newton's method in a bracket ends on the right piece
+    (Cominetti, Mascarenhas and Silva, 2014).
+    """
+    z = _from_kth_largest(z, count)
 
-    # Bisection finds the entries that lie between the caps. Those give the shift exactly.
-    shift = lax.fori_loop(0, 2 * jnp.finfo(z.dtype).nmant // 3, bisect, 0 * pivot - 0.5)
-    free, full = (fixed > shift) & (fixed < shift + 1), (fixed >= shift + 1).astype(z.dtype)
-    excess = jnp.where(free, z, full).sum(-1, keepdims=True) - count
-    return jnp.where(free, z - divide(excess, free.sum(-1, z.dtype, keepdims=True)), full)
+    def root(z: Array, shift: Array) -> tuple[Array, Array]:
+        """That of the piece to the right of `shift`, and the entries that are free on it."""
+        free, full = (z > shift) & (z <= shift + 1), (z > shift + 1).astype(z.dtype)
+        excess = total(jnp.where(free, z, full)) - count
+        return divide(excess, total(free.astype(z.dtype)))[..., None], free
+
+    def step(state: Any) -> Any:
+        shift, low, high, _ = state
+        guess = root(fixed, shift)[0]
+        low, high = jnp.where(guess > shift, shift, low), jnp.where(guess < shift, shift, high)
+        done = ~(jnp.abs(guess - shift) > 4 * epsilon(z)) | (high - low <= 4 * epsilon(z))
+        guess = jnp.where((low < guess) & (guess < high), guess, (low + high) / 2)
+        return jnp.where(done, shift, guess), low, high, done
+
+    fixed, ones = lax.stop_gradient(z), jnp.ones_like(z[..., :1])
+    begun = -ones, -ones, 0 * ones, ones == 0
+    shift = lax.while_loop(lambda state: ~state[-1].all(), step, begun)[0]
+    exact, free = root(z, shift)
+    return jnp.where(free, z - exact, z > shift + 1)
+
+
+def _from_kth_largest(z: Array, count: int) -> Array:
+    """XLA finds that without a sort only in float32, so a second pass finds the other digits."""
+    if count == 1:
+        return z - lax.stop_gradient(z).max(-1, keepdims=True)
+    for _ in range(z.dtype.itemsize // 4):
+        z -= lax.top_k(lax.stop_gradient(z).astype(jnp.float32), count)[0].min(-1, keepdims=True)
+    return z
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -176,10 +176,9 @@ def _size(problem: Problem, x: Array) -> Array:
 
 
 def _has_no_kink(problem: Problem) -> bool:
-    """Whether it is a linear program, or a projection onto linear rows."""
+    """Whether the constraints are linear rows, and the objective has a known Hessian."""
     objective = problem.objective
-    curved = isinstance(objective, Cost) and not objective.function.trace.affine
-    return not (curved or problem.shape.curved_rows)
+    return not (problem.shape.curved_rows or (isinstance(objective, Cost) and objective.is_opaque))
 
 
 def _wide(x: Array) -> float:
@@ -209,7 +208,9 @@ def _scales(
         pairs = zip(matrices, problem.split(weights), strict=True)
         terms += sum(each.transposed(part) for each, part in pairs)
     if matrices is not None and _has_no_kink(problem):
-        bends = getattr(problem.objective, "metric", 0) * size
+        hessian = getattr(problem.objective, "hessian", None)
+        metric = getattr(problem.objective, "metric", 0)
+        bends = metric * size if hessian is None else dot(jnp.abs(hessian), size)
         return _Scales(terms, bends, problem.join([each(size) for each in matrices]), 0 * x)
     moves = [probes.signs(0, x) * size, probes.signs(2, x, 2) * _reach(x, size)]
     slopes, levels = jax.vmap(at)(x + accuracy.step * jnp.vstack(moves))

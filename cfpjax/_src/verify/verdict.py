@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cfpjax._src.linalg.basics import count
+from cfpjax._src.linalg.basics import count, epsilon
+from cfpjax._src.problem import reductions
 from cfpjax._src.problem.objective import Cost
 from cfpjax._src.problem.problem import Problem, worst
 from cfpjax._src.solution import UNFINISHED, Status
@@ -27,12 +28,10 @@ class Verdict(NamedTuple):
 
 def verdict(problem: Problem, candidate: Candidate, axis: str | None = None) -> Verdict:
     """`axis` is that of a batch that runs in step, so that rare tests cost nothing."""
-    x, objective = candidate.x, problem.objective
-    violation = jnp.where(jnp.isfinite(x).all(), worst(problem.values(x)), jnp.inf)
-    feasible, value = violation <= problem.tol, jnp.zeros_like(violation)
-    gap = value + jnp.inf
+    found, objective = of_ray(problem, candidate, axis), problem.objective
+    feasible, gap = found.violation <= problem.tol, found.gap
     if isinstance(objective, Cost):
-        holds, value, gap, _ = optimality(problem, candidate)
+        holds, _, gap, _ = optimality(problem, candidate)
     elif axis is None or problem.shape.curved_rows:
         holds = optimality(problem, candidate).holds
     else:  # In a batch of small projections, the full test would cost as much as the solve.
@@ -41,17 +40,39 @@ def verdict(problem: Problem, candidate: Candidate, axis: str | None = None) -> 
         holds = lax.cond(
             doubts, lambda: plain | optimality(problem, candidate).holds, lambda: plain
         )
-    status = jnp.where(feasible & holds, Status.FEASIBLE, UNFINISHED)
+    solved = feasible & holds & (found.status == UNFINISHED)
+    status = jnp.where(solved, jnp.int32(Status.FEASIBLE), found.status)
+    if isinstance(objective, Cost) and objective.is_opaque:
+        bent = is_not_convex(problem, objective, candidate.x) & (found.violation < jnp.inf)
+        status = jnp.where(bent, jnp.int32(Status.NONCONVEX), status)
+    return found._replace(status=status, gap=jnp.where(status == Status.FEASIBLE, gap, jnp.inf))
+
+
+def of_ray(problem: Problem, candidate: Candidate, axis: str | None) -> Verdict:
+    """For a point that claims no more than to be feasible, and perhaps to begin a ray."""
+    x, objective = candidate.x, problem.objective
+    violation = jnp.where(jnp.isfinite(x).all(), worst(problem.values(x)), jnp.inf)
+    feasible, status, value = violation <= problem.tol, jnp.int32(UNFINISHED), 0 * x[0]
+    clear = is_clear(problem, x, feasible, axis)
     if isinstance(objective, Cost):
+        value = objective.function(x)[0]
         if candidate.ray is not None:
             endless = feasible & is_unbounded_ray(problem, objective, x, candidate.ray, axis)
-            status = jnp.where(endless, Status.UNBOUNDED, status)
-        if not objective.function.trace.affine:
-            status = jnp.where(is_not_convex(problem, objective, x), Status.NONCONVEX, status)
-    clear = is_clear(problem, x, feasible, axis)
-    status = jnp.where(clear, status, UNFINISHED).astype(jnp.int32)
-    gap = jnp.where(status == Status.FEASIBLE, gap, jnp.inf)
-    return Verdict(status, jnp.where(clear, violation, jnp.inf), value, gap)
+            status = jnp.where(clear & endless, jnp.int32(Status.UNBOUNDED), status)
+    return Verdict(
+        status, jnp.where(clear, violation, jnp.inf), value, jnp.full_like(value, jnp.inf)
+    )
+
+
+def of_rows(problem: Problem, rows: Problem, candidate: Candidate, axis: str | None) -> Verdict:
+    """For a candidate of `reductions.as_rows(problem)`. The user's values must agree with those."""
+    found, own = verdict(rows, candidate, axis), problem.values(candidate.x)
+    pieces = reductions.by_value(problem, rows.split(rows.values(candidate.x)))
+    largest_pieces = problem.join([each.max(0) for each in pieces])
+    looser = (own < largest_pieces - problem.tol - epsilon(own) ** 0.5 * jnp.abs(own)).any()
+    violation = jnp.where(found.violation < jnp.inf, worst(own), jnp.inf)
+    status = jnp.where(looser | (violation > problem.tol), UNFINISHED, found.status)
+    return found._replace(status=status.astype(jnp.int32), violation=violation)
 
 
 def of_closed_form(problem: Problem, violation: Array, finite: Array) -> tuple[Array, Array]:

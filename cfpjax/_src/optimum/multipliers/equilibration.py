@@ -11,6 +11,7 @@ directions stand in for the unknowns, which then share one length.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -42,7 +43,8 @@ class Scaling(NamedTuple):
 
 def equilibrate(sites: Sites, x: Array, model: Model, loads: Array, old: Scaling) -> Scaling:
     """`loads` are the sizes of the constraints' multipliers and of the kinks' weights."""
-    _, weights, seen, _, _, tangents, bends = model
+    weights, seen, bends = model.weights, model.seen, model.bends
+    tangents = jax.vmap(model.along)(model.directions)[1]
     count, kinks, weights = len(bends), sites.kinds == Kind.KINK, jnp.abs(finite(weights))
     jacobian, slope, u = map(finite, (tangents.operands, tangents.objective, seen.operands))
     penalties = dot(jacobian * finite(tangents.multipliers), weights)
@@ -89,7 +91,9 @@ def equilibrate(sites: Sites, x: Array, model: Model, loads: Array, old: Scaling
 
 def _balanced(squares: Array, curvature: Array) -> Array:
     """Lengths at which all unknowns move the operands, and bend the Lagrangian, about alike."""
-    squares *= (squares > 0).sum(0) > 1  # A bound on one unknown says nothing of its unit.
+    squares *= (
+        dot(jnp.ones_like(curvature), jnp.sign(squares)) > 1
+    )  # A bound on one unknown says nothing of its unit.
 
     def sweep(_: Array, lengths: Array) -> Array:
         columns = lengths * dot(squares, divide(1, dot(lengths, squares)))

@@ -13,12 +13,13 @@ import numpy as np
 from jax import Array
 
 from cfpjax._src.linalg.basics import norm
-from cfpjax._src.linalg.products import without_small_products, without_tensor_products
+from cfpjax._src.linalg.products import without_tensor_products
 from cfpjax._src.problem.blocks import Curved, Projector, Sphere
 from cfpjax._src.problem.function import Function
 from cfpjax._src.problem.layout import Layout
 from cfpjax._src.problem.objective import Cost
 from cfpjax._src.problem.problem import Problem
+from cfpjax._src.problem.reductions import summed
 from cfpjax._src.problem.trace import Trace
 from cfpjax._src.sites import supports
 from cfpjax._src.sites.envelope import Envelope, Kind, Penalty, Site
@@ -61,7 +62,7 @@ class Sites:
         self.constraints = [slice(ends[index], ends[index + 1]) for index in own]
         self.steady = np.ones(self.size, bool)
         for block, place in zip(problem.blocks, self.constraints, strict=True):
-            self.steady[place] = block.affine or isinstance(block, Projector)
+            self.steady[place] = block.affine or block.has_pieces or isinstance(block, Projector)
 
     def evaluate(
         self, problem: Problem, envelope: Envelope, x: Array, own: list[int]
@@ -79,6 +80,8 @@ class Sites:
             else:
                 if isinstance(block, Sphere):
                     level = (envelope.kink(supports.BALL, x - block.center) - block.radius)[None]
+                elif isinstance(block, Curved) and block.has_pieces:
+                    level = block.function.pieces(x).ravel()
                 elif isinstance(block, Curved):
                     level = self._run(envelope, block.function, x, block.lower is None)
                 else:
@@ -93,7 +96,7 @@ class Sites:
         if trace.affine:
             return function(x)
         if trace not in self._graphs:
-            jaxpr = without_tensor_products(without_small_products(trace.jaxpr))
+            jaxpr = without_tensor_products(trace.jaxpr)
             moving = trace.arranged(True, [False] * len(function.inputs))
             self._graphs[trace] = SiteGraph(jaxpr, moving)
         return envelope.run(self._graphs[trace], trace.arranged(x, function.inputs), bounded)[0]
@@ -128,17 +131,18 @@ class Lagrangian:
     def duals(self, y: Array) -> Array:
         """The multiplier of each constraint value. A set's is the length of its normal."""
         pairs = zip(self.problem.blocks, self.sites.constraints, strict=True)
-        return self.problem.join(
-            [norm(y[k]) if isinstance(b, Projector) else y[k] for b, k in pairs]
+        return summed(
+            self.problem, [norm(y[k]) if isinstance(b, Projector) else y[k] for b, k in pairs]
         )
 
     def multipliers(self, duals: Sequence[Array]) -> Array:
-        """Those of the sites, from each block's. The kinks' are zero."""
+        """Those of the sites, from each block's, as far as these tell. The others are zero."""
         y = jnp.zeros(self.sites.size, self.problem.start.dtype)
         for own, block, place in zip(
             duals, self.problem.blocks, self.sites.constraints, strict=True
         ):
-            y = y if isinstance(block, Projector) else y.at[place].set(own)
+            if own.size == place.stop - place.start and not isinstance(block, Projector):
+                y = y.at[place].set(own)
         return y
 
 

@@ -14,7 +14,16 @@ from jax import Array, lax
 
 from cfpjax._src.engine import loop
 from cfpjax._src.engine.rules import Budget, Stall
-from cfpjax._src.linalg.basics import divide, dot, epsilon, largest, noise, plain_norm, select
+from cfpjax._src.linalg.basics import (
+    divide,
+    dot,
+    epsilon,
+    finite,
+    largest,
+    noise,
+    plain_norm,
+    select,
+)
 from cfpjax._src.methods.base import Best, Move, Stage
 from cfpjax._src.node import static
 from cfpjax._src.optimum.base import Search
@@ -124,9 +133,8 @@ class Multipliers(Search):
         )
         force = plain_norm(scaling.lengths / roots)
         steepness = plain_norm(gradient * roots / force)
-        system = newton.factorize(
-            model, memory.damping * jnp.clip(steepness, eps, 1) * scaling.metric
-        )
+        damping = memory.damping * jnp.clip(steepness, eps, 1) * scaling.metric
+        system = newton.factorize(model, damping)
         direction = -system.solve(gradient, jnp.clip(steepness**0.25, 1e-3, 0.1))
         indefinite = ~jnp.isfinite(direction).all()
         direction = jnp.where(indefinite, -gradient / scaling.metric, direction)
@@ -143,9 +151,9 @@ class Multipliers(Search):
             slope_at, slope, (gradient, rest), wanted
         )
         # The penalties would magnify the rounding of so short a step, so the model predicts it.
-        bend, change = model.along(direction)
-        predicted = seen._replace(multipliers=seen.multipliers + change)
-        t, gradient, seen = select(fine, (1.0, gradient + bend, predicted), (t, gradient, seen))
+        changes = finite(model.along(direction)[1].multipliers)
+        predicted = -damping * direction, seen._replace(multipliers=seen.multipliers + changes)
+        t, (gradient, seen) = select(fine, (1.0, predicted), (t, (gradient, seen)))
         nudge = (
             jnp.where(first, 1, scaling.lengths) * (1.5 + noise(memory.age, x.shape, x.dtype)) / 100
         )
@@ -282,7 +290,8 @@ class Multipliers(Search):
             problem.bounds,
         )
         duals = jnp.where(jnp.isinf(jnp.where(duals > 0, upper, lower)), 0, duals)
-        smooth = (self.sites.kinds == Kind.CONSTRAINT).all() and "set" not in problem.shape.kinds
+        kinked = any(block.has_pieces for block in problem.blocks) or "set" in problem.shape.kinds
+        smooth = (self.sites.kinds == Kind.CONSTRAINT).all() and not kinked
         return Candidate(
             x, duals, None if smooth else memory.gradient, memory.error * x.any(), memory.ray
         )
@@ -302,6 +311,13 @@ def _is_stuck(memory: _Memory) -> Array:
     lost = ~jnp.isfinite(memory.gradient).all() & (memory.inner > _MOST_NUDGES)
     idle = (memory.idle >= _MOST_IDLE_ROUNDS) | (memory.inset > 1000)
     return lost | idle | (memory.reach > epsilon(memory.reach) ** -2)
+
+
+def scaled(sites: Sites, problem: Problem, at: Iterate) -> Iterate:
+    """With its scales, for an exact answer of another stage to a problem with no kink."""
+    model = newton.linearize(Lagrangian(problem, sites), at.x, at.y, at.rho(sites))
+    scaling = equilibrate(sites, at.x, model, jnp.abs(at.y), at.scaling)
+    return at._replace(scaling=select(at.scaling.lengths.any(), at.scaling, scaling))
 
 
 def refined(sites: Sites, problem: Problem, at: Iterate, steps: int) -> tuple[Iterate, Array]:

@@ -29,14 +29,18 @@ class Model(NamedTuple):
     gradient: Array
     weights: Array
     seen: Seen
-    along: Callable[[Array], tuple[Array, Array]]
-    """What a step does to the gradient and to the multipliers."""
+    along: Callable[[Array], tuple[Array, Seen]]
+    """What a step does to the gradient, and to `seen`."""
+    directions: Array
+    """Each unit vector, or if the Hessian is not formed, a few random ones."""
     columns: Array
-    """The Hessian times each unit vector, or if it is not formed, times a few random ones."""
-    tangents: Seen
-    """Those of `seen`, in the same directions."""
-    bends: Array
-    """The second derivative in each."""
+    """The Hessian times those."""
+
+    @property
+    def bends(self) -> Array:
+        """The second derivative in each direction."""
+        dense = len(self.columns) == self.gradient.size
+        return jnp.diagonal(self.columns) if dense else (self.columns * self.directions).sum(1)
 
 
 def linearize(lagrangian: Lagrangian, x: Array, y: Array, rho: Array) -> Model:
@@ -45,17 +49,12 @@ def linearize(lagrangian: Lagrangian, x: Array, y: Array, rho: Array) -> Model:
         directions = jnp.eye(x.size, dtype=x.dtype)
     else:
         directions = noise(0, (_PROBES, x.size), x.dtype) * (3 / x.size) ** 0.5
-    columns, (_, tangents) = jax.vmap(linear)(directions)
-    columns = finite(columns)
-    bends = (columns * directions).sum(1)
 
-    def along(step: Array) -> tuple[Array, Array]:
-        if len(directions) == x.size:
-            return dot(step, columns), dot(step, jnp.nan_to_num(tangents.multipliers))
+    def along(step: Array) -> tuple[Array, Seen]:
         bend, (_, changes) = linear(step)
-        return bend, changes.multipliers
+        return bend, changes
 
-    return Model(gradient, weights, seen, along, columns, tangents, bends)
+    return Model(gradient, weights, seen, along, directions, finite(jax.vmap(along)(directions)[0]))
 
 
 class System(NamedTuple):
@@ -87,7 +86,7 @@ def factorize(model: Model, damping: Array) -> System:
     factor = lax.linalg.cholesky(matrix + jnp.diag(damping), symmetrize_input=False)
     return System(
         lambda right, _: jax.scipy.linalg.cho_solve((factor, True), right),
-        lambda x: (jnp.abs(matrix) * jnp.abs(x)).sum(1),
+        lambda x: jnp.matmul(jnp.abs(matrix), jnp.abs(x)),
     )
 
 
