@@ -39,6 +39,8 @@ class Penalty(NamedTuple):
     rho: Array
     tap: Array
     """Zeros that are added to its value. The derivative in them is the site's weight."""
+    guess: Array | None = None
+    """Where the last Newton step expected the multiplier. See `supports.secant`."""
 
 
 class Site(Pytree):
@@ -68,40 +70,44 @@ class Envelope:
         self.hidden = False
 
     def penalty(self, u: Array, axes: tuple[int, ...] = ()) -> Penalty:
-        y, rho, tap = (0 * u, 1 + 0 * u, 0 * u) if self._given is None else next(self._given)
-        return Penalty(y, jnp.broadcast_to(rho.min(axes, keepdims=True), u.shape), tap)
+        own = Penalty(0 * u, 1 + 0 * u, 0 * u) if self._given is None else next(self._given)
+        return own._replace(rho=jnp.broadcast_to(own.rho.min(axes, keepdims=True), u.shape))
 
     def kink(self, support: Support, u: Array) -> Array:
-        y, rho, tap = self.penalty(u, support.axes)
-        v = support.project(y + rho * u)
+        y, rho, tap, guess = self.penalty(u, support.axes)
+        v = support.project(y + rho * u, guess)
         self.sites.append(Site(u, v, rho, Kind.KINK))
         return total(_envelope(u, y, rho, v) + tap, support.axes)
 
     def slab(self, level: Array, lower: Any, upper: Any) -> Array:
         """The indicator of `lower <= level <= upper`."""
-        y, rho, tap = self.penalty(level)
+        y, rho, tap, guess = self.penalty(level)
         over = jnp.where(upper < jnp.inf, level - upper, -jnp.inf)
         under = jnp.where(lower > -jnp.inf, level - lower, jnp.inf)
         high, low = y + rho * over, y + rho * under
         above = (high > 0) | (lower == upper)
         v = jnp.where(above, high, jnp.where(low >= 0, 0, low))
+        if guess is not None:
+            v = supports.secant(v, jnp.where(above | (low >= 0) & (guess > 0), high, low), guess)
         u = jnp.where(jnp.abs(over) <= jnp.abs(under), over, under)
         self.sites.append(Site(u, v, rho, Kind.CONSTRAINT))
-        return ((v - y) * (v + y) / (2 * rho) + tap).sum()
+        return total(
+            _envelope(jnp.where(above, over, jnp.where(low < 0, under, u)), y, rho, v) + tap
+        )
 
     def outside(self, project: Callable[[Array], Array], u: Array, kind: Kind) -> Array:
         """A set's indicator as a `CONSTRAINT`, or the distance from it as a `KINK`."""
-        y, rho, tap = self.penalty(u, (-1,))
+        y, rho, tap, _ = self.penalty(u, (-1,))
         foot = project(u + y / rho)
         v = y + rho * (u - foot)
-        v = supports.BALL.project(v) if kind == Kind.KINK else v
+        v = supports.BALL.project(v, None) if kind == Kind.KINK else v
         self.sites.append(Site(u, v, rho, kind))
         moved = foot if self._in_data else _without_tangent(foot)
         return (_envelope(u - moved, y, rho, v) + tap).sum()
 
     def edge(self, function: Callable[[Array], Array], u: Array, order: int) -> Array:
         """`function`, continued below a positive floor by its Taylor polynomial of this order."""
-        _, rho, _ = self.penalty(u)
+        rho = self.penalty(u).rho
         self.sites.append(Site(u, jnp.zeros_like(u), rho, Kind.EDGE))
         floor, inside = 1 / rho, u >= 1 / rho
 

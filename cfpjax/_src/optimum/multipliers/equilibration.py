@@ -49,7 +49,8 @@ def equilibrate(sites: Sites, x: Array, model: Model, loads: Array, old: Scaling
     jacobian, slope, u = map(finite, (tangents.operands, tangents.objective, seen.operands))
     penalties = dot(jacobian * finite(tangents.multipliers), weights)
     curvature = finite(bends - penalties)
-    rounding = 100 * epsilon(x) * dot(jacobian**2, weights * seen.rho * (seen.multipliers != 0))
+    stiff = dot(jacobian**2, weights * seen.rho * (seen.multipliers != 0))
+    rounding = 100 * epsilon(x) * jnp.maximum(stiff, penalties)
     curvature = jnp.where(curvature > rounding, curvature, 0)
     forces, squares, sizes = jnp.abs(slope) + dot(jnp.abs(jacobian), loads), jacobian**2, jnp.abs(x)
     if count == x.size:

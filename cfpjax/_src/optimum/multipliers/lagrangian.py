@@ -122,10 +122,12 @@ class Lagrangian:
 
         self.evaluate = jax.jit(evaluate)  # Traced once, however often it is used.
 
-    def gradient(self, x: Array, y: Array, rho: Array) -> tuple[Array, tuple[Array, Seen]]:
+    def gradient(
+        self, x: Array, y: Array, rho: Array, *guess: Array
+    ) -> tuple[Array, tuple[Array, Seen]]:
         """The gradient in `x`, with each site's weight and what was seen."""
         slopes = jax.grad(self.evaluate, (0, 3), has_aux=True)
-        (gradient, weights), seen = slopes(x, y, rho, jnp.zeros_like(y))
+        (gradient, weights), seen = slopes(x, y, rho, jnp.zeros_like(y), *guess)
         return gradient, (weights, seen)
 
     def duals(self, y: Array) -> Array:

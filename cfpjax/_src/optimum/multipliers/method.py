@@ -36,6 +36,8 @@ from cfpjax._src.solution import UNFINISHED, Solution
 from cfpjax._src.verify import Candidate
 
 _FIRST_STIFFNESS = 5.0
+_WARM_STIFFNESS = 625.0
+"""The most that a warm start keeps. Stiffer, a change of the active set takes many steps."""
 _GROWTH = 5.0
 _RESCALING = 8
 """The steps between two equilibrations."""
@@ -102,6 +104,8 @@ class _Memory(NamedTuple):
     """The distance from the start, in units of the first lengths."""
     unit: Array
     age: Array
+    guess: Array
+    """Where the last step expected the multipliers, which makes the next one primal-dual."""
 
 
 class Multipliers(Search):
@@ -114,7 +118,7 @@ class Multipliers(Search):
         never, no = zero + jnp.inf, jnp.array(False)
         return _Memory(
             at._replace(x=x), 0 * x, zero, no, no, zero + 0.01, never, never,
-            count, count, zero, 0 * at.y, 0 * x, never, zero, 0 * x, count,
+            count, count, zero, 0 * at.y, 0 * x, never, zero, 0 * x, count, at.y,
         )  # fmt: skip
 
     def step(self, point: Point, memory: _Memory) -> Move:
@@ -125,7 +129,7 @@ class Multipliers(Search):
         inset = jnp.where(memory.converged, 2 * memory.inset + 1, memory.inset)
         y = at.y + jnp.where(rows, jnp.sign(at.y) * inset * eps * scaling.ranges * rho, 0)
 
-        model = newton.linearize(lagrangian, x, y, rho)
+        model = newton.linearize(lagrangian, x, y, rho, memory.guess)
         gradient, rest, roots = (
             model.gradient,
             (model.weights, model.seen),
@@ -140,20 +144,23 @@ class Multipliers(Search):
         direction = jnp.where(indefinite, -gradient / scaling.metric, direction)
 
         def slope_at(t: Array) -> tuple[Array, Any]:
-            found = lagrangian.gradient(x + t * direction, y, rho)
+            found = lagrangian.gradient(x + t * direction, y, rho, memory.guess)
             return dot(found[0], direction) + 0 * found[1][1].objective, found
 
         blur = 4 * eps * (system.magnitudes(x) + scaling.forces)
         slope, sound = dot(gradient, direction), jnp.isfinite(gradient).all()
         fine = (jnp.abs(direction) <= _FINE * eps * scaling.lengths).all() & ~indefinite & ~first
         wanted = (slope < 0) & ~first & ~fine & jnp.logical_not(point.solved)
-        t, (gradient, (weights, seen)), trials = newton.search(
+        t, (gradient, (weights, seen)), whole, trials = newton.search(
             slope_at, slope, (gradient, rest), wanted
         )
         # The penalties would magnify the rounding of so short a step, so the model predicts it.
         changes = finite(model.along(direction)[1].multipliers)
         predicted = -damping * direction, seen._replace(multipliers=seen.multipliers + changes)
         t, (gradient, seen) = select(fine, (1.0, predicted), (t, (gradient, seen)))
+        # A site that the model took for flat, and that cut the step short, is no longer overlooked.
+        hit = (changes == 0) & (t < 0.5)
+        guess = jnp.where(hit, whole[1][1].multipliers, model.seen.multipliers + changes)
         nudge = (
             jnp.where(first, 1, scaling.lengths) * (1.5 + noise(memory.age, x.shape, x.dtype)) / 100
         )
@@ -185,6 +192,7 @@ class Multipliers(Search):
             gradient=gradient,
             damping=jnp.clip(factor * memory.damping, eps**2, jnp.where(indefinite, 1e4, 0.01)),
             inset=inset,
+            guess=jnp.where(first, at.y, guess),
         )
         memory = _with_ray(memory, point)
         due = (before.age % _RESCALING == 0) | (before.age <= 3)
@@ -265,7 +273,7 @@ class Multipliers(Search):
 
     def _warm(self, memory: _Memory) -> Iterate:
         """After a failure, the multipliers may have run off, and the next call starts cold."""
-        at = memory.at
+        at = memory.at._replace(stiffness=jnp.minimum(memory.at.stiffness, _WARM_STIFFNESS))
         return select(
             memory.residual < 1e-3, at, Iterate.cold(at.x, jnp.zeros_like(at.y), self.sites)
         )

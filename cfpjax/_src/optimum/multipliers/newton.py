@@ -43,8 +43,10 @@ class Model(NamedTuple):
         return jnp.diagonal(self.columns) if dense else (self.columns * self.directions).sum(1)
 
 
-def linearize(lagrangian: Lagrangian, x: Array, y: Array, rho: Array) -> Model:
-    (gradient, (weights, seen)), linear = jax.linearize(lambda x: lagrangian.gradient(x, y, rho), x)
+def linearize(lagrangian: Lagrangian, x: Array, y: Array, rho: Array, *guess: Array) -> Model:
+    (gradient, (weights, seen)), linear = jax.linearize(
+        lambda x: lagrangian.gradient(x, y, rho, *guess), x
+    )
     if is_dense(x.size, y.size) or x.size <= _PROBES:
         directions = jnp.eye(x.size, dtype=x.dtype)
     else:
@@ -124,14 +126,17 @@ class _Search(NamedTuple):
     """The one that was nearest before it."""
     width: Array
     found: tuple[Array, Any]
+    whole: Any
     done: Array
     trials: Array
 
 
 def search(
     slope_at: Callable[[Array], tuple[Array, Any]], slope: Array, here: Any, wanted: Array
-) -> tuple[Array, Any, Array]:
-    """A step at which a convex function is nearly flat, what `slope_at` gave there, and the trials.
+) -> tuple[Array, Any, Any, Array]:
+    """A step at which a convex function is nearly flat.
+
+    Also returns what `slope_at` gave there and at the whole step, and the number of trials.
 
     Values are too noisy for this in float32, so it goes by slopes alone. Outside the domain the
     slope counts as infinite. Past a stiff kink the slope is steep and straight, so a secant through
@@ -164,6 +169,7 @@ def search(
             beyond,
             jnp.where(s.trials % 3 == 0, width, s.width),
             found,
+            select(s.trials == 0, seen, s.whole),
             done,
             s.trials + 1,
         )
@@ -171,10 +177,10 @@ def search(
     zero = jnp.zeros_like(slope)
     never = zero + jnp.inf, zero + jnp.inf
     begun = _Search(
-        zero + 1, (zero, slope), never, never, never[0], (zero, here), ~wanted, jnp.int32(0)
+        zero + 1, (zero, slope), never, never, never[0], (zero, here), here, ~wanted, jnp.int32(0)
     )
     end = lax.while_loop(lambda s: ~s.done & (s.trials < _MOST_TRIALS), trial, begun)
-    return *end.found, end.trials
+    return *end.found, end.whole, end.trials
 
 
 def _zero(a: tuple[Array, Array], b: tuple[Array, Array]) -> Array:
