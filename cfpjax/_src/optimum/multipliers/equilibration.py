@@ -18,6 +18,7 @@ from jax import Array, lax
 from cfpjax._src.linalg.basics import divide, dot, epsilon, finite, norm, typical
 from cfpjax._src.optimum.multipliers.lagrangian import Sites
 from cfpjax._src.optimum.multipliers.newton import Model
+from cfpjax._src.problem.problem import Problem
 from cfpjax._src.sites.envelope import Kind
 
 _SWEEPS = 4
@@ -41,7 +42,9 @@ class Scaling(NamedTuple):
         return cls(jnp.zeros_like(x), jnp.zeros_like(x), jnp.ones_like(x), jnp.zeros_like(rho), rho)
 
 
-def equilibrate(sites: Sites, x: Array, model: Model, loads: Array, old: Scaling) -> Scaling:
+def equilibrate(
+    problem: Problem, sites: Sites, x: Array, model: Model, loads: Array, old: Scaling
+) -> Scaling:
     """`loads` are the sizes of the constraints' multipliers and of the kinks' weights."""
     weights, seen, bends = model.weights, model.seen, model.bends
     tangents = jax.vmap(model.along)(model.directions)[1]
@@ -72,6 +75,9 @@ def equilibrate(sites: Sites, x: Array, model: Model, loads: Array, old: Scaling
     stretch = jnp.maximum(norm(sizes / shape) / sizes.size**0.5, violated)
     stretch = jnp.where((stretch > 0) & (newton == 0), stretch, jnp.maximum(stretch, guess))
     lengths = jnp.maximum(jnp.maximum(stretch * shape, sizes), old.lengths[: len(shape)] / 3)
+    low, high = (problem.clipped(jnp.full_like(x, side * jnp.inf)) for side in (-1, 1))
+    reach = jnp.where(low < high, jnp.maximum(-low, high), jnp.inf)  # Of a `Box`.
+    lengths = jnp.minimum(lengths, reach if count == x.size else reach.max())
 
     works = forces * lengths
     least = jnp.where(curvature > 0, curvature * lengths**2, jnp.inf).min()

@@ -156,7 +156,10 @@ class Multipliers(Search):
         )
         # The penalties would magnify the rounding of so short a step, so the model predicts it.
         changes = finite(model.along(direction)[1].multipliers)
-        predicted = -damping * direction, seen._replace(multipliers=seen.multipliers + changes)
+        own = jnp.where(
+            (seen.multipliers == 0) & (memory.guess != 0), 0, changes
+        )  # Not a secant's.
+        predicted = -damping * direction, seen._replace(multipliers=seen.multipliers + own)
         t, (gradient, seen) = select(fine, (1.0, predicted), (t, (gradient, seen)))
         # A site that the model took for flat, and that cut the step short, is no longer overlooked.
         hit = (changes == 0) & (t < 0.5)
@@ -196,7 +199,7 @@ class Multipliers(Search):
         )
         memory = _with_ray(memory, point)
         due = (before.age % _RESCALING == 0) | (before.age <= 3)
-        memory = lax.cond(due, lambda: self._rescaled(model, x, memory, sound), lambda: memory)
+        memory = lax.cond(due, lambda: self._rescaled(model, point, memory, sound), lambda: memory)
         # In a batch the loop goes on, and this member's multipliers must stay with its point.
         memory = select(point.solved | _is_stuck(before), before, memory)._replace(
             age=before.age + 1
@@ -242,15 +245,16 @@ class Multipliers(Search):
             weights=jnp.abs(weights),
         )
 
-    def _rescaled(self, model: newton.Model, x: Array, memory: _Memory, sound: Array) -> _Memory:
-        at, eps, first = memory.at, epsilon(x), ~memory.at.scaling.lengths.any()
+    def _rescaled(
+        self, model: newton.Model, point: Point, memory: _Memory, sound: Array
+    ) -> _Memory:
+        at, eps, first = memory.at, epsilon(point.x), ~memory.at.scaling.lengths.any()
         weights = jnp.where(
             first | (memory.age == 0), jnp.nan_to_num(jnp.abs(model.weights)), memory.weights
         )
         loads = jnp.where(self.sites.kinds == Kind.KINK, weights, jnp.abs(at.y))
-        scaling = equilibrate(
-            self.sites, x, model, jnp.where(loads > eps * largest(loads), loads, 0), at.scaling
-        )
+        loads = jnp.where(loads > eps * largest(loads), loads, 0)
+        scaling = equilibrate(point.problem, self.sites, point.x, model, loads, at.scaling)
         floors = jnp.where(first & sound, scaling.ranges / 100, at.floors)
         scaling = select(sound & (first | ~memory.converged), scaling, at.scaling)
         return memory._replace(at=at._replace(floors=floors, scaling=scaling), weights=weights)
@@ -324,7 +328,7 @@ def _is_stuck(memory: _Memory) -> Array:
 def scaled(sites: Sites, problem: Problem, at: Iterate) -> Iterate:
     """With its scales, for an exact answer of another stage to a problem with no kink."""
     model = newton.linearize(Lagrangian(problem, sites), at.x, at.y, at.rho(sites))
-    scaling = equilibrate(sites, at.x, model, jnp.abs(at.y), at.scaling)
+    scaling = equilibrate(problem, sites, at.x, model, jnp.abs(at.y), at.scaling)
     return at._replace(scaling=select(at.scaling.lengths.any(), at.scaling, scaling))
 
 
