@@ -1,6 +1,7 @@
 """`keep_feasible`: an optax transformation that keeps parameters inside a convex set."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -8,14 +9,17 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from cfpjax._src.batching import Batch
 from cfpjax._src.engine.cache import prepare
 from cfpjax._src.engine.entry import entry_point
-from cfpjax._src.engine.job import Inputs, Result, compiled
+from cfpjax._src.engine.job import Inputs, Job, Result, compiled
 from cfpjax._src.engine.options import Options, limits
 from cfpjax._src.linalg.basics import select
 from cfpjax._src.methods.rounding import round_inside
 from cfpjax._src.node import PyTree, Scalar
-from cfpjax._src.optimum.haugazeau import Haugazeau
+from cfpjax._src.optimum.haugazeau import Warm
+from cfpjax._src.optimum.judging import Resuming
+from cfpjax._src.optimum.multipliers import Iterate
 from cfpjax._src.optimum.program import OptimumProgram
 from cfpjax._src.problem.objective import Nearest
 from cfpjax._src.solution import Status, exportable
@@ -29,7 +33,7 @@ class KeepFeasibleState(NamedTuple):
     steps: Array
     """The steps that the last projection took."""
     warm: Any
-    """Cuts and duals for the next projection to start from."""
+    """What the next projection starts from. It costs or saves time, and changes no result."""
 
 
 def keep_feasible(
@@ -58,9 +62,8 @@ def keep_feasible(
     def init(params: PyTree) -> KeepFeasibleState:
         if not jax.tree.leaves(params):  # As from `optax.masked` and `optax.tree_map_params`.
             return KeepFeasibleState(jnp.int32(0), jnp.array(-jnp.inf), jnp.int32(0), jnp.int32(0))
-        program, inputs, result = nearest(params, None, 0)
-        found, warm = result.solution, program.warm(inputs, result)
-        return KeepFeasibleState(found.status, found.violation, found.steps, warm)
+        program, inputs, _ = prepared(params, None)
+        return program.first_state(lax.stop_gradient(inputs))
 
     @entry_point
     def update(
@@ -74,23 +77,45 @@ def keep_feasible(
         params = jax.tree.map(
             lambda u, p: None if u is None else p, updates, params, is_leaf=lambda u: u is None
         )
-        program, inputs, result = nearest(
-            optax.apply_updates(params, updates), state.warm, max_steps
-        )
-        return program.applied(inputs, result, params, updates, state.warm)
+        program, inputs, traced = prepared(optax.apply_updates(params, updates), state.warm)
+        return program.applied(inputs, program.result(inputs, traced), params, updates, state.warm)
 
-    def nearest(point: PyTree, warm: Any, steps: Any) -> tuple["_Keeping", Inputs, Result]:
-        method, bounds = Haugazeau(warm), limits(tol, steps)
-        program, inputs, traced = prepare(
-            _Keeping, point, constraints, args, method, bounds, Options(), Nearest()
-        )
-        return program, inputs, program.result(inputs, traced)
+    def prepared(point: PyTree, warm: Any) -> tuple["_Keeping", Inputs, bool]:
+        method, bounds = Resuming(None, warm), limits(tol, max_steps)
+        return prepare(_Keeping, point, constraints, args, method, bounds, Options(), Nearest())
 
     return optax.GradientTransformation(init, update)
 
 
 class _Keeping(OptimumProgram):
     names = "params", "constraints"
+
+    def jobs(self, batch: Batch | None, hosted: bool) -> Sequence[Job]:
+        """No engine, so that a step costs the same with `jit` and without."""
+        return super().jobs(batch, False)
+
+    @property
+    def takes_newton(self) -> bool:
+        return "curved" in self.template.shape.kinds and super().takes_newton
+
+    @property
+    def _warm_kind(self) -> type:
+        return Iterate if self.takes_newton else Warm
+
+    @functools.cached_property
+    def first_state(self) -> Any:
+        def state(inputs: Inputs) -> KeepFeasibleState:
+            problem = self.unpack(inputs)[0]
+            if self.has_closed_form:
+                found = self._closed_form(inputs, None).solution
+                return KeepFeasibleState(found.status, found.violation, found.steps, None)
+            violation = problem.judge(problem.start)
+            status = jnp.where(violation <= problem.promised, Status.FEASIBLE, Status.MAX_STEPS)
+            return KeepFeasibleState(
+                status.astype(jnp.int32), violation, jnp.int32(0), self._cold(problem)
+            )
+
+        return compiled(state)
 
     @functools.cached_property
     def applied(self) -> Any:
@@ -117,12 +142,14 @@ class _Keeping(OptimumProgram):
         new, before = jnp.where(untouched, found.violation, new), problem.judge(old)
         missed = new > problem.promised
         hold = missed & (before <= new)
+        own = self.warm(inputs, result)  # A state from before Newton's method holds cuts.
+        warm = select(found.success, own, warm) if type(warm) is type(own) else own
         updates = select(untouched, updates, layout.unravel(y - old))
         return select(hold, jax.tree.map(jnp.zeros_like, updates), updates), KeepFeasibleState(
             status=jnp.where(found.success & missed, jnp.int32(Status.STALLED), found.status),
             violation=jnp.where(hold, before, new),
             steps=found.steps,
-            warm=select(found.success, self.warm(inputs, result), warm),
+            warm=warm,
         )
 
 

@@ -1,5 +1,7 @@
 """The method of multipliers alone, against closed forms. No engine may step in."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -61,7 +63,50 @@ def test_the_projections_onto_a_capped_simplex_and_a_permutahedron():
     for z in 3 * np.random.default_rng(0).normal(size=(5, 7)):
         shift = scipy.optimize.brentq(lambda s, z=z: np.clip(z - s, 0, 1).sum() - 3, -99, 99)
         for support in (supports.largest(3), supports.ordered(jnp.array([1.0, 1, 1, 0, 0, 0, 0]))):
-            np.testing.assert_allclose(support.project(z), np.clip(z - shift, 0, 1), atol=1e-9)
+            np.testing.assert_allclose(
+                support.project(z, None), np.clip(z - shift, 0, 1), atol=1e-9
+            )
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1, 1e6, 1e12])
+def test_a_capped_simplex_at_any_stiffness_and_with_ties(scale):
+    """Whole numbers tie, and stay exact beside a large offset that changes nothing."""
+    z = np.round(np.random.default_rng(0).normal(size=(200, 9)) * 64) / 64
+    z *= min(scale, 1) * np.array([[1], [0.25], [8], [64]] * 50)
+    for count in (1, 4):
+        found = supports.largest(count).project(jnp.asarray(z + scale), None)
+        for row, own in zip(z, found, strict=True):
+            shift = scipy.optimize.brentq(
+                lambda s, row=row, count=count: np.clip(row - s, 0, 1).sum() - count, -999, 999
+            )
+            np.testing.assert_allclose(own, np.clip(row - shift, 0, 1), atol=1e-9)
+
+
+def test_a_hessian_stays_finite_where_eigenvalues_repeat():
+    project = functools.partial(supports.largest(1, spectral=True).project, guess=None)
+    way = np.array([[0.0, 1, 0], [1, 0, 0], [0, 0, 0]])
+
+    def within_a_gradient(z):
+        return jax.jvp(project, (z,), (way,))[0]
+
+    # Nothing is clipped near this point, so the projection only takes off the trace.
+    np.testing.assert_allclose(jax.jvp(within_a_gradient, (np.eye(3),), (way,))[1], way, atol=1e-12)
+
+
+@pytest.mark.slow
+def test_primal_dual_steps_do_not_stop_at_each_kink():
+    """Plain semismooth Newton steps take over 30 on this signal."""
+    rng = np.random.default_rng(0)
+    seen = np.repeat(rng.normal(size=10), 10) + 0.3 * rng.normal(size=100)
+
+    def cost(x):
+        return ((x - seen) ** 2).sum() / 2 + jnp.abs(jnp.diff(x)).sum() / 2
+
+    found = cfp.minimize(cost, (), np.zeros(100), method=LOOP).check()
+    changes = np.diff(np.eye(100), axis=0)
+    dual = scipy.optimize.lsq_linear(changes.T, seen, (-0.5, 0.5), "bvls").x
+    assert found.engine == cfp.Engine.LOOP and found.steps < 25
+    np.testing.assert_allclose(found.x, seen - dual @ changes, atol=1e-7)
 
 
 @pytest.mark.slow

@@ -346,12 +346,12 @@ def test_keep_feasible_holds_after_every_update_and_finds_the_constrained_minimu
 
 
 @pytest.mark.slow
-def test_keep_feasible_starts_from_the_last_cuts():
+def test_keep_feasible_starts_from_the_last_multipliers():
     keep = cfp.keep_feasible(CASES["l1 ball"][0], (1.0,))
     params = jnp.zeros(N)
     _, cold = keep.update(jnp.asarray(POINT), keep.init(params), params)
     _, warm = keep.update(jnp.asarray(POINT + 1e-3), cold, params)
-    assert warm.steps == 1 < cold.steps
+    assert warm.status == cfp.Status.FEASIBLE and warm.steps < cold.steps / 2
 
 
 @pytest.mark.parametrize("optimizer", [optax.adam(0.05), optax.lbfgs()], ids=["adam", "lbfgs"])

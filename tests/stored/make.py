@@ -9,6 +9,7 @@ import numpy as np
 import cfpjax as cfp
 
 HERE = Path(__file__).parent
+SETS = cfp.Ball(0, 1), cfp.Box(0), cfp.Linear(np.ones(4), upper=1.5)
 
 
 def budget(w):
@@ -34,6 +35,7 @@ if __name__ == "__main__":
     for function in (nearest, resumed):
         exported = jax.export.export(jax.jit(function))(np.zeros(2))
         (HERE / f"{function.__name__}.jaxexport").write_bytes(exported.serialize())
-    keep, params = cfp.keep_feasible(budget), jnp.zeros(4)
-    state = keep.update(jnp.array([2.0, 1.5, 0, -0.2]), keep.init(params), params)[1]
-    np.savez(HERE / "keep_feasible.npz", *jax.tree.leaves(state))
+    for name, constraints in {"keep_feasible": budget, "keep_in_sets": SETS}.items():
+        keep, params = cfp.keep_feasible(constraints), jnp.zeros(4)
+        state = keep.update(jnp.array([2.0, 1.5, 0, -0.2]), keep.init(params), params)[1]
+        np.savez(HERE / f"{name}.npz", *jax.tree.leaves(state))

@@ -1,12 +1,15 @@
 """What users stored with commit 820cb50 still opens. `make.py` wrote the files there."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import cfpjax as cfp
-from tests.stored.make import HERE, budget
+from tests.stored.make import HERE, SETS, budget
 
 
 def called(name, point):
@@ -26,12 +29,30 @@ def test_every_field_of_an_exported_solution_keeps_its_place():
     assert found.warm.signs.all() and found.slack is None and found.effective_size is None
 
 
+def stored(name):
+    return list(np.load(HERE / f"{name}.npz").values())
+
+
 @pytest.mark.slow
-def test_a_training_checkpoint_restores_with_its_cuts():
-    keep, params, push = cfp.keep_feasible(budget), jnp.zeros(4), jnp.array([2.0, 1.5, 0, -0.2])
-    blank, structure = jax.tree.flatten(keep.init(params))
-    leaves = list(np.load(HERE / "keep_feasible.npz").values())
-    assert [(a.shape, a.dtype) for a in leaves] == [(a.shape, a.dtype) for a in blank]
-    updates, state = keep.update(push, jax.tree.unflatten(structure, leaves), params)
-    assert state.status == cfp.Status.FEASIBLE
+def test_a_training_checkpoint_restores_by_the_manuals_upgrade_step():
+    manual = (HERE.parents[1] / "docs" / "projection.md").read_text()
+    scope = {"jax": jax}
+    exec(re.search(r"def upgraded.*?\n\n", manual, re.DOTALL)[0], scope)
+    keep, params, leaves = cfp.keep_feasible(budget), jnp.zeros(4), stored("keep_feasible")
+    optimizer = optax.chain(optax.sgd(1.0, momentum=0.5), keep)
+    state = scope["upgraded"]([np.array([2.0, 1, 0, 0]), *leaves], optimizer.init(params))
+    assert list(state[-1][:3]) == leaves[:3]
+    updates, state = optimizer.update(jnp.array([-3.0, -2, 0, 0.2]), state, params)
+    assert state[-1].status == cfp.Status.FEASIBLE
     np.testing.assert_allclose(updates, [0.75, 0.25, 0, 0], atol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_training_checkpoint_for_sets_and_rows_restores_unchanged():
+    keep, params, leaves = cfp.keep_feasible(SETS), jnp.zeros(4), stored("keep_in_sets")
+    blank, structure = jax.tree.flatten(keep.init(params))
+    assert [(a.shape, a.dtype) for a in leaves] == [(a.shape, a.dtype) for a in blank]
+    state = jax.tree.unflatten(structure, leaves)
+    updates, state = keep.update(jnp.array([3.0, 4, -1, 0]), state, params)
+    assert state.status == cfp.Status.FEASIBLE
+    np.testing.assert_allclose(updates, [0.6, 0.8, 0, 0], atol=1e-5)

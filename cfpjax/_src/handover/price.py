@@ -149,10 +149,11 @@ def step_time(shape: Shape, size: Size) -> float:
     return 15_000 + 0.5 * shape.cost + size.touched + 40 * (shape.unknowns + shape.rows)
 
 
-def newton_step_time(shape: Shape, size: Size) -> float:
-    """One step of `Multipliers`: a tangent for each unknown, and a factorisation."""
+def newton_time(shape: Shape, size: Size) -> float:
+    """Thirty steps of `Multipliers`: a tangent for each unknown and a factor, or as many as
+    conjugate gradients may take."""
     unknowns, touched = shape.unknowns, shape.cost + shape.rows + shape.unknowns + size.touched
-    return 20_000 + (20 + unknowns) * touched + 0.05 * unknowns**3
+    return 30 * min(20_000 + (20 + unknowns) * touched + 0.05 * unknowns**3, 2e4 + 1000 * touched)
 
 
 def working_set_time(shape: Shape, method: Method) -> float:

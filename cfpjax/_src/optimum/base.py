@@ -15,6 +15,9 @@ PATIENCE = 2000
 class Search(Method):
     """Its own test only says when to stop and ask the verifier. A feasible point is not enough."""
 
+    even = False
+    """Whether like problems take about as many steps, of about the same cost."""
+
     def _has_converged(self, point: Point, memory: Any) -> Array:
         raise NotImplementedError
 
@@ -27,8 +30,9 @@ class Search(Method):
         return problem, problem.start, lambda x: x
 
     def spread(self, shape: Shape) -> Literal["groups", "turns"]:
-        """How a CPU runs a batch. Large members gain nothing from running in step."""
-        return "groups" if self._footprint(shape) < 2**17 else "turns"
+        """How a CPU runs a batch. Running in step pays for small members that take like times."""
+        in_step = self.even and self._footprint(shape) < 2**17
+        return "groups" if in_step else "turns"
 
     def _warm(self, memory: Any) -> Any:
         """What a similar call can start from."""

@@ -6,7 +6,7 @@ multipliers of the step give a lower bound, which is what ends the solve.
 """
 
 from collections.abc import Callable
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -173,9 +173,6 @@ class Descent(Search):
     def posed(self, problem: Problem) -> tuple[Problem, Array, Callable[[Array], Array]]:
         lifted = reductions.epigraph(problem)
         return lifted, lifted.start, lambda z: z[:-1]
-
-    def spread(self, shape: Shape) -> Literal["groups"]:
-        return "groups"
 
     def candidate(self, problem: Problem, x: Array, memory: _Memory) -> Candidate:
         bound, value = memory.bound, problem.values(x.at[-1].set(0))[0]

@@ -1,7 +1,7 @@
 """Dykstra's alternating projections, which on linear rows is Hildreth's method."""
 
 from collections.abc import Callable
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -66,9 +66,6 @@ class Dykstra(Search):
     def posed(self, problem: Problem) -> tuple[Problem, Array, Callable[[Array], Array]]:
         plain, restored = reductions.unweighted(problem)
         return plain, plain.start, restored
-
-    def spread(self, shape: Shape) -> Literal["turns"]:
-        return "turns"
 
     def candidate(self, problem: Problem, x: Array, memory: _Memory) -> Candidate:
         found = balanced(problem, memory.x, memory.duals)

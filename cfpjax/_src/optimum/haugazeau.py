@@ -6,7 +6,7 @@ belong in the pool push on the point through their duals instead: see `ascent`.
 """
 
 import dataclasses
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -80,12 +80,9 @@ class _Memory(NamedTuple):
 
 
 class Haugazeau(Search):
-    """For linear rows, for `keep_feasible`, and for functions that Newton's method cannot take."""
+    """For linear rows, many unknowns in simple sets, and what Newton's method cannot take."""
 
     warm: Any = None
-
-    def spread(self, shape: Shape) -> Literal["turns"]:
-        return "turns"
 
     def _stages(self, shape: Shape) -> tuple[Stage, ...]:
         return (Stage(self, careful=True, patience=PATIENCE),)

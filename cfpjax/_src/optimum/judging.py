@@ -21,6 +21,7 @@ from cfpjax._src.node import is_staging
 from cfpjax._src.optimum.haugazeau import Haugazeau, Warm
 from cfpjax._src.optimum.multipliers import Iterate, Lagrangian, Sites
 from cfpjax._src.optimum.multipliers.equilibration import Scaling
+from cfpjax._src.optimum.multipliers.newton import is_dense
 from cfpjax._src.problem import reductions
 from cfpjax._src.problem.problem import Problem, Shape
 from cfpjax._src.solution import UNFINISHED, Solution, Status, exportable
@@ -68,6 +69,14 @@ class Judging(Program):
     def is_polyhedral(self) -> bool:
         """Whether it is a plain projection onto linear rows."""
         return self.goal == "nearest" and not (self.template.shape.curved_rows or self.is_weighted)
+
+    @property
+    def takes_newton(self) -> bool:
+        """Otherwise cuts do. They are exact on linear rows, and faster on many simple sets."""
+        if self.is_polyhedral or self.sites is None:
+            return False
+        shape, plain = self.template.shape, self.goal == "nearest" and not self.is_weighted
+        return not plain or "curved" in shape.kinds or is_dense(shape.unknowns, self.sites.size)
 
     @property
     def is_weighted(self) -> bool:  # type: ignore[override]
@@ -173,7 +182,7 @@ class Judging(Program):
         iterate = (
             warm if isinstance(warm, Iterate) else self._iterate(problem, x, problem.split(duals))
         )
-        if not isinstance(self.method, Resuming | Haugazeau):
+        if not isinstance(self.method, Resuming):
             warm = None
         elif self._warm_kind is Iterate:
             warm = iterate
@@ -183,18 +192,16 @@ class Judging(Program):
 
     def _iterate(self, problem: Problem, x: Array, duals: list[Array]) -> Iterate | None:
         """Where Newton's method would go on from a candidate that it did not find."""
-        if self.is_polyhedral or isinstance(self.method, Haugazeau) or self.sites is None:
+        if self.is_polyhedral or self.sites is None:
             return None
         y = Lagrangian(problem, self.sites).multipliers(duals)
         return Iterate.cold(x, y, self.sites)
 
     @property
     def _warm_kind(self) -> type:
-        if isinstance(self.method, Haugazeau):
-            return Warm
         if self.goal == "nearest" and polyhedral.suits(self.template.shape):
             return Basis
-        return Iterate if not self.is_polyhedral and self.sites is not None else Warm
+        return Iterate if self.takes_newton else Warm
 
     def _cold(self, problem: Problem) -> Any:
         shape = problem.shape
@@ -220,17 +227,17 @@ class Judging(Program):
             staged = is_staging(inputs[-1]) and not isinstance(self.method, Conic)
             solution = self._differentiable(inputs, result, staged)
         if isinstance(self.method, Resuming) and result.extra is not None:
-            warm = result.extra.warm
-            solution.warm = self._signed(inputs, result) if isinstance(warm, Warm) else warm
+            solution.warm = self.warm(inputs, result)
         return solution
 
     def warm(self, inputs: Inputs, result: Result) -> Any:
-        """Cuts, with a note of the data that they hold for."""
-        return result.extra and result.extra.warm.signed(self.template.digest(inputs))
+        """What the next call can start from. Cuts get a note of the data that they hold for."""
+        warm = result.extra and result.extra.warm
+        return self._signed(inputs, warm) if isinstance(warm, Warm) else warm
 
     @functools.cached_property
     def _signed(self) -> Any:
-        return compiled(self.warm)
+        return compiled(lambda inputs, warm: warm.signed(self.template.digest(inputs)))
 
     @functools.cached_property
     def _differentiable(self) -> Any:

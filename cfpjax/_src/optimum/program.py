@@ -43,15 +43,13 @@ from cfpjax._src.verify import Candidate
 _FEW_STEPS = 10
 _MANY_ENTRIES = 2000
 _CHEAP_STEP = 40_000  # With steps of fewer nanoseconds, the search always has its full patience.
-_NEWTON_STEPS = 30
-"""About how many a solve takes."""
 _LEAST_PATIENCE = 60
 
 
 class OptimumProgram(Judging):
     @property
     def has_closed_form(self) -> bool:
-        kinds, chosen = self.template.shape.kinds, isinstance(self.method, Auto | Haugazeau)
+        kinds, chosen = self.template.shape.kinds, isinstance(self.method, Auto)
         single = kinds == ("box",) or (kinds == ("set",) and not self.is_weighted)
         return single and chosen and self.goal == "nearest" and not self.options.history
 
@@ -62,7 +60,7 @@ class OptimumProgram(Judging):
         warm = getattr(method, "warm", None)
         plain = self.goal == "nearest" and not self.is_weighted
         cuts = Haugazeau(warm if isinstance(warm, Warm) else None) if plain else Descent()
-        if self.is_polyhedral or self.sites is None:
+        if self.sites is None or not self.takes_newton:
             return [cuts]
         newton = Multipliers(self.sites, warm if isinstance(warm, Iterate) else None)
         return [newton, cuts] if self.sites.hidden else [newton]
@@ -89,19 +87,24 @@ class OptimumProgram(Judging):
 
     @property
     def given_when_staged(self) -> str:
-        first_order = self._by_gradients(False) if self.goal == "least" else []
-        if first_order or not isinstance(self.searches(self.method)[0], Multipliers):
+        may_split = self.goal == "nearest" and not self.template.shape.curved_rows
+        if (
+            may_split
+            or self._by_gradients(False)
+            or not isinstance(self.searches(self.method)[0], Multipliers)
+        ):
             return "point"
-        is_split = self.goal == "nearest" and not self.template.shape.curved_rows
-        return "point" if is_split else "multipliers" if self._pivots else "all"
+        return "multipliers" if self._pivots else "all"
 
     @property
     def _pivots(self) -> list[Job]:
         """For a small quadratic program."""
         shape, cost = self.rows, self.template.cost
+        if self._by_gradients(False):
+            return []
         if shape is None or not polyhedral.suits(shape) or (cost and self.sites is None):
             return []
-        if self.options.history or not isinstance(self.method, Auto | Haugazeau):
+        if self.options.history or not isinstance(self.method, Auto):
             return []
         return [Job(self.settle, "groups", shape.rows * shape.unknowns)]
 
@@ -155,9 +158,11 @@ class OptimumProgram(Judging):
         return [Job(self._split, "lanes", shape.unknowns + shape.rows), *jobs]
 
     def _by_gradients(self, engine_follows: bool) -> list[Job]:
-        """For many unknowns, in at most one set that has a projection."""
+        """For a smooth function of many unknowns, in at most one set that has a projection."""
         shape = self.template.shape
         if shape.unknowns < LEAST_UNKNOWNS or (shape.kinds and not shape.single_set):
+            return []
+        if self.goal != "least" or (self.sites is not None and self.sites.objective_has_kinks):
             return []
 
         def run(inputs: Inputs, previous: None, rules: Rules, axis: str | None) -> Result:
@@ -174,8 +179,7 @@ class OptimumProgram(Judging):
         """The engine leads if it beats a few steps, and follows a brief search if it beats many."""
         shape, plan = self.template.shape, self.plan
         if isinstance(search, Multipliers):
-            step = price.newton_step_time(shape, plan.size)
-            return [*(plan.early(_NEWTON_STEPS * step) if may_lead else []), *jobs]
+            return [*(plan.early(price.newton_time(shape, plan.size)) if may_lead else []), *jobs]
         step = haugazeau.step_time(shape)
         finite = shape.curved_rows == 0 and haugazeau.is_dense(shape)
         many = 0 if step < _CHEAP_STEP or (finite and may_lead) else step * PATIENCE

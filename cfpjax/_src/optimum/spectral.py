@@ -38,6 +38,7 @@ class _Memory(NamedTuple):
 class Spectral(Search):
     """For at most one constraint, which has a projection."""
 
+    even = True
     patience: Array | int = 1000
     """It gives up after this many steps in which the residual has not halved."""
 
@@ -71,7 +72,8 @@ class Spectral(Search):
 
     def _has_converged(self, point: Point, memory: _Memory) -> Array:
         eps, tol = epsilon(point.x), point.problem.tol
-        return memory.residual <= jnp.clip(tol / 20, 16 * eps, 5e-8 if eps < 1e-10 else 5e-6)
+        # Well inside what the verifier allows, as its probes may underrate some coordinate's scale.
+        return memory.residual <= jnp.clip(tol / 400, 16 * eps, 2.5e-9 if eps < 1e-10 else 5e-6)
 
     def _stages(self, shape: Shape) -> tuple[Stage, ...]:
         return (Stage(self, careful=False),)

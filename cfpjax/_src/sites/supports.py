@@ -63,7 +63,7 @@ BALL = Support(_onto_ball, (-1,))
 def largest(count: int, spectral: bool = False) -> Support:
     """The sum of the `count` largest entries, or eigenvalues of a symmetric matrix."""
     if spectral:
-        return Support(lambda z, _: _onto_fantope(count, z), (-2, -1))
+        return Support(lambda z, guess: _onto_fantope(count, z), (-2, -1))
     return Support(functools.partial(_onto_capped_simplex, count), (-1,))
 
 

@@ -41,6 +41,7 @@ class Sites:
     Attributes:
         kinds: The `Kind` of each entry.
         hidden: Whether a function may have a kink that is no site.
+        objective_has_kinks: Whether the objective has one that is.
         constraints: For each block, the entries of the site that is its indicator.
         steady: All entries but those of curved constraints, whose slopes say little of units.
     """
@@ -58,6 +59,9 @@ class Sites:
         sites = jax.tree.leaves(tree, _is_site)
         self.kinds = np.repeat([each.kind for each in sites], self.layout.sizes).astype(np.int8)
         self.size, self.hidden = self.layout.size, envelope.hidden
+        first, *own = own
+        kinds = [each.kind for each in jax.tree.leaves(tree[:first], _is_site)]
+        self.objective_has_kinks = Kind.KINK in kinds
         ends = np.cumsum([0, *(Layout(each, float).size for each in self.layout.like)])
         self.constraints = [slice(ends[index], ends[index + 1]) for index in own]
         self.steady = np.ones(self.size, bool)
@@ -67,13 +71,17 @@ class Sites:
     def evaluate(
         self, problem: Problem, envelope: Envelope, x: Array, own: list[int]
     ) -> tuple[Array, Array]:
-        """The augmented Lagrangian and the objective. `own` gets the index of each block's site."""
+        """The augmented Lagrangian and the objective.
+
+        `own` gets the number of the objective's sites, and then the index of each block's own.
+        """
         objective: Any = problem.objective
         if isinstance(objective, Cost):
             value = self._run(envelope, objective.function, x, False)[0]
         else:
             value = objective.evaluate(x)[0]
         total = value
+        own.append(len(envelope.sites))
         for block in problem.blocks:
             if isinstance(block, Projector):
                 total += envelope.outside(block.project, x, Kind.CONSTRAINT)

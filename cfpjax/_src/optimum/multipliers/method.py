@@ -109,6 +109,7 @@ class _Memory(NamedTuple):
 
 
 class Multipliers(Search):
+    even = True
     sites: Sites = static()
     warm: Iterate | None = None
 
