@@ -1,9 +1,11 @@
 """`jit(vmap(grad))` through `minimize`, beside cvxpylayers on Moreau.
 
-Usage: python -m benchmarks.convex_layers [--members N] [LAYER ...]
+Usage: python -m benchmarks.convex_layers [--members N] [--float32] [LAYER ...]
 
-The loss is a fixed random sum of the point's entries. The first member's point is checked against
-Clarabel, and its gradient against a central difference of Clarabel's points.
+The loss is a fixed random sum of the point's entries. The first 16 members' points are checked
+against Clarabel's. Every member's gradient is checked against a central difference of our own
+points, unless the two one-sided differences disagree, as they do at a change of the active set.
+With --float32 the peer does not run, and the reference is our own result in float64.
 """
 
 import argparse
@@ -22,7 +24,7 @@ import cfpjax as cfp
 from benchmarks.layer_models import LAYERS
 from benchmarks.timing import fastest, header, ms, once, row
 
-STEP = 1e-3
+STEP, CHECKED = 1e-5, 16
 
 
 def twin_of(layer):
@@ -42,8 +44,8 @@ def by_clarabel(layer, data):
 
 def ours(layer, weights):
     def loss(data):
-        found = cfp.minimize(*layer.build(*data), layer.start)
-        return (weights * found.x).sum(), found.x
+        found = cfp.minimize(*layer.build(*data), layer.start.astype(data[0].dtype))
+        return (weights * found.x).sum(), jnp.where(found.success, found.x, jnp.nan)
 
     return jax.jit(jax.vmap(jax.grad(loss, has_aux=True)))
 
@@ -59,49 +61,85 @@ def theirs(layer, weights, options):
     return jax.jit(jax.grad(loss, has_aux=True))
 
 
-def measure(name, members):
-    """Our speed over the peer's, warm and on the first call. None if the peer is never right."""
+def drawn(name, members):
     rng = np.random.default_rng(0)
     layer = LAYERS[name](rng, members)
-    weights, data = rng.normal(size=layer.start.shape), [*map(jnp.asarray, layer.data)]
-    way = [rng.normal(size=a.shape[1:]) * np.abs(a[0]).mean() for a in layer.data]
-    before, point, after = (
-        by_clarabel(layer, [a[0] + t * d for a, d in zip(layer.data, way, strict=True)])
-        for t in (-STEP, 0, STEP)
-    )
-    slope = (weights * (after - before)).sum() / (2 * STEP)
+    way = [rng.normal(size=a.shape) * np.abs(a).mean() for a in layer.data]
+    return layer, rng.normal(size=layer.start.shape), way
 
-    def errors(result):
-        own = sum((a[0] * d).sum() for a, d in zip(result[0], way, strict=True))
-        return np.abs(result[1][0] - point).max(), abs(own - slope) / (1 + abs(slope))
 
-    runs, firsts = {"cfpjax": partial(ours(layer, weights), data)}, {}
-    firsts["cfpjax"], result = once(runs["cfpjax"])
+def each(array, reduce=np.sum):
+    return reduce(np.reshape(array, (len(array), -1)), 1)
+
+
+def along(gradients, way):
+    return sum(each(a * d) for a, d in zip(gradients, way, strict=True))
+
+
+def measure(name, members):
+    """Our speed over the peer's, warm and on the first call. None if the peer is never right."""
+    layer, weights, way = drawn(name, members)
+    data, layered = [*map(jnp.asarray, layer.data)], ours(layer, weights)
+    exact = np.array([by_clarabel(layer, [a[k] for a in layer.data]) for k in range(CHECKED)])
+    runs, firsts = {"cfpjax": partial(layered, data)}, {}
+    firsts["cfpjax"], (gradients, points) = once(runs["cfpjax"])
     for label, options in {"default": {}, "ipm": {"solver": moreau.SolverType("ipm")}}.items():
         run = partial(theirs(layer, weights, options), data)
         seconds, other = once(run)
-        if errors(other)[0] < 1e-2:
+        if np.abs(other[1][:CHECKED] - exact).max() < 1e-2:
             runs[label], firsts[label] = run, seconds
     times = fastest(runs, 0.5)
     warm, peer = times.pop("cfpjax"), min(times, key=times.get, default=None)
-    finite = np.all([np.isfinite(a).reshape(members, -1).all(1) for a in result[0]], 0)
-    cells = name, layer.start.size, finite.sum(), *(f"{e:.0e}" for e in errors(result)), ms(warm)
+
+    left, right = (
+        each(weights * (layered([a + t * d for a, d in zip(data, way, strict=True)])[1] - points))
+        / t
+        for t in (-STEP, STEP)
+    )
+    close = partial(np.isclose, rtol=1e-3, atol=1e-3)
+    slopes, smooth = along(gradients, way), close(left, right)
+    wrong = ~np.isfinite(slopes) | (smooth & ~close(slopes, (left + right) / 2))
+    cells = name, layer.start.size, np.isfinite(each(points)).sum()
+    cells += f"{np.abs(points[:CHECKED] - exact).max():.0e}", f"{wrong.sum()} of {smooth.sum()}"
     if peer is None:
-        row(*cells, "wrong", "", f"{firsts['cfpjax']:.1f}", "")
+        row(*cells, ms(warm), "wrong", "", f"{firsts['cfpjax']:.1f}", "")
         return None
     first = f"{firsts['cfpjax']:.1f}", f"{firsts[peer]:.1f}"
-    row(*cells, ms(times[peer]), f"{times[peer] / warm:.2f}", *first)
+    row(*cells, ms(warm), ms(times[peer]), f"{times[peer] / warm:.2f}", *first)
     return times[peer] / warm, firsts[peer] / firsts["cfpjax"]
+
+
+def in_float32(names, members):
+    header("Layer", "Solved to 1e-3", "NaN gradients", "Gradients off by over 1%")
+    for name in names:
+        layer, weights, way = drawn(name, members)
+        data = [a.astype(np.float32) for a in layer.data]
+        right, exact = jax.device_get(ours(layer, weights)([a.astype(float) for a in data]))
+        with jax.enable_x64(False):
+            gradients, points = jax.device_get(ours(layer, weights)(data))
+        slopes, size = along(gradients, way), along(map(np.abs, right), map(np.abs, way))
+        off = np.abs(slopes - along(right, way)) > 0.01 * size + 1e-4
+        row(
+            name,
+            (each(np.abs(points - exact), np.max) <= 1e-3).sum(),
+            np.isnan(slopes).sum(),
+            off.sum(),
+        )
+        jax.clear_caches()
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(LAYERS))
     parser.add_argument("--members", type=int, default=64)
+    parser.add_argument("--float32", action="store_true")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
+    warnings.filterwarnings("ignore", module="moreau")
+    if options.float32:
+        return in_float32(options.names, options.members)
     times = "ms", "Peer, ms", "Speed", "First call, s", "Peer's, s"
-    header("Layer", "Unknowns", "Finite gradients", "Point error", "Gradient error", *times)
+    header("Layer", "Unknowns", "Solved", "Point error", "Wrong gradients", *times)
     ratios = []
     for name in options.names:
         ratios.append(measure(name, options.members))

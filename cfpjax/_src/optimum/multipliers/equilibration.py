@@ -54,6 +54,8 @@ def equilibrate(
     curvature = finite(bends - penalties)
     stiff = dot(jacobian**2, weights * seen.rho * (seen.multipliers != 0))
     rounding = 100 * epsilon(x) * jnp.maximum(stiff, penalties)
+    # What bends only by the stand-in penalties of `Scaling.unknown` says nothing of the problem.
+    rounding += 1000 * dot(jacobian**2, seen.rho * ~kinks * ~sites.steady) * ~old.lengths.any()
     curvature = jnp.where(curvature > rounding, curvature, 0)
     forces, squares, sizes = jnp.abs(slope) + dot(jnp.abs(jacobian), loads), jacobian**2, jnp.abs(x)
     if count == x.size:
