@@ -1,10 +1,11 @@
 """Everyday models with default settings, beside CVXPY with Clarabel on the same question.
 
-Usage: python -m benchmarks.everyday [--reading] [NAME ...]
+Usage: python -m benchmarks.everyday [--reading | --jit] [NAME ...]
 
 CVXPY recomputes every violation, and the exit code is 1 if any answer is wrong. The first call is
 held against CVXPY's whole call plus the compilation of one L-BFGS loop on the same functions.
 With --reading, only the reading is measured, at the usual size and at ten times that.
+With --jit, each model's optimum is found under `jit`, where no engine can help.
 """
 
 import argparse
@@ -114,6 +115,22 @@ def compare(names: list[str]) -> bool:
     return all(rights)
 
 
+def under_jit(names: list[str]) -> None:
+    times = "Compilation, s", "ms", "Clarabel, ms", "Times Clarabel's"
+    header("Model", "Unknowns", "Status", "Steps", "Value apart", *times)
+    for name in names:
+        model = MODELS[name](np.random.default_rng(0))
+        ask = cfp.project if model.cost is None else partial(cfp.minimize, model.cost)
+        lowered = partial(jax.jit(partial(ask, model.constraints)).lower, model.start)
+        first, run = once(lambda lowered=lowered: lowered().compile())
+        (warm, found), twin = once(partial(run, model.start)), by_cvxpy(model, None)
+        value = np.square(found.x - model.start).sum() if model.cost is None else found.value
+        peer, status = twin.solver_stats.solve_time, cfp.Status(int(found.status)).name
+        cells = f"{value / twin.value - 1:.0e}", f"{first:.0f}", ms(warm), ms(peer)
+        row(name, model.start.size, status, found.steps, *cells, f"{warm / peer:.1f}")
+        jax.clear_caches()
+
+
 def reading(names: list[str]) -> None:
     header(
         "Model", "Non-zeros", "At 10 times", "Time, ms", "At 10 times", "Memory, MiB", "At 10 times"
@@ -146,9 +163,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(MODELS))
     parser.add_argument("--reading", action="store_true")
+    parser.add_argument("--jit", action="store_true")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     warnings.filterwarnings("ignore", module="cvxpy")
+    if options.jit:
+        return under_jit(options.names)
     if options.reading:
         return reading(options.names)
     sys.exit(0 if compare(options.names) else 1)

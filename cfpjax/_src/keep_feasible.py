@@ -142,7 +142,7 @@ class _Keeping(OptimumProgram):
         new, before = jnp.where(untouched, found.violation, new), problem.judge(old)
         missed = new > problem.promised
         hold = missed & (before <= new)
-        own = self.warm(inputs, result)  # A state from before Newton's method holds cuts.
+        own = self.warm(inputs, result)  # A state of stored format 1 may hold another kind.
         warm = select(found.success, own, warm) if type(warm) is type(own) else own
         updates = select(untouched, updates, layout.unravel(y - old))
         return select(hold, jax.tree.map(jnp.zeros_like, updates), updates), KeepFeasibleState(

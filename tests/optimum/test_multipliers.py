@@ -1,7 +1,5 @@
 """The method of multipliers alone, against closed forms. No engine may step in."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -83,11 +81,11 @@ def test_a_capped_simplex_at_any_stiffness_and_with_ties(scale):
 
 
 def test_a_hessian_stays_finite_where_eigenvalues_repeat():
-    project = functools.partial(supports.largest(1, spectral=True).project, guess=None)
+    support = supports.largest(1, spectral=True)
     way = np.array([[0.0, 1, 0], [1, 0, 0], [0, 0, 0]])
 
     def within_a_gradient(z):
-        return jax.jvp(project, (z,), (way,))[0]
+        return jax.jvp(lambda z: support.project(z, None), (z,), (way,))[0]
 
     # Nothing is clipped near this point, so the projection only takes off the trace.
     np.testing.assert_allclose(jax.jvp(within_a_gradient, (np.eye(3),), (way,))[1], way, atol=1e-12)

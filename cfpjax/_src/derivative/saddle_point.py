@@ -44,6 +44,9 @@ def of_saddle_point(
     # A value that is zero at its own least, as `abs(u)` is, pins the point with any multiplier.
     pins = ~sites.steady & (at.y == 0) & (seen.operands == 0) & (change.operands == 0)
     y = jnp.where(pins, rho * at.scaling.ranges, 2 * at.y - seen.multipliers)
+    # So do its two pieces. Of any other piece that only touches, this takes the side that stays.
+    touches = sites.pieces & (y == 0) & (seen.operands == 0)
+    y = jnp.where(touches, epsilon(x) ** 2 * rho * at.scaling.ranges, y)
     model, metric, eps = newton.linearize(frozen, x, y, rho), at.scaling.metric, epsilon(x)
     system, roots = newton.factorize(model, eps * metric), lax.rsqrt(metric)
     rates = divide(model.seen.rho, model.weights)

@@ -66,9 +66,14 @@ class Judging(Program):
         return found[0]
 
     @property
+    def has_plain_rows(self) -> bool:
+        """Whether it is a projection onto linear rows, with weights or without."""
+        return self.goal == "nearest" and not self.template.shape.curved_rows
+
+    @property
     def is_polyhedral(self) -> bool:
         """Whether it is a plain projection onto linear rows."""
-        return self.goal == "nearest" and not (self.template.shape.curved_rows or self.is_weighted)
+        return self.has_plain_rows and not self.is_weighted
 
     @property
     def takes_newton(self) -> bool:
@@ -97,7 +102,7 @@ class Judging(Program):
             if all(block.affine or block.has_pieces for block in problem.blocks):
                 found.append(reductions.as_rows(dataclasses.replace(problem, objective=None)).shape)
 
-        if self.goal == "nearest" and not template.shape.curved_rows:
+        if self.has_plain_rows:
             return template.shape
         if template.cost is None or template.cost.degree == 2:
             with self._ambient():

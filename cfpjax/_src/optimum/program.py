@@ -87,26 +87,22 @@ class OptimumProgram(Judging):
 
     @property
     def given_when_staged(self) -> str:
-        may_split = self.goal == "nearest" and not self.template.shape.curved_rows
-        if (
-            may_split
-            or self._by_gradients(False)
-            or not isinstance(self.searches(self.method)[0], Multipliers)
-        ):
+        by_newton = isinstance(self.searches(self.method)[0], Multipliers)
+        if self.has_plain_rows or self._by_gradients(False) or not by_newton:
             return "point"
         return "multipliers" if self._pivots else "all"
 
     @property
     def _pivots(self) -> list[Job]:
         """For a small quadratic program."""
-        shape, cost = self.rows, self.template.cost
-        if self._by_gradients(False):
+        shape, chosen = self.rows, isinstance(self.method, Auto) and not self.options.history
+        if not (chosen and shape and polyhedral.suits(shape)) or self._by_gradients(False):
             return []
-        if shape is None or not polyhedral.suits(shape) or (cost and self.sites is None):
-            return []
-        if self.options.history or not isinstance(self.method, Auto):
-            return []
-        return [Job(self.settle, "groups", shape.rows * shape.unknowns)]
+        if self.has_plain_rows:
+            return [self.polyhedral_job]
+        return [
+            Job(self._settle_as_rows, "groups", shape.rows * shape.unknowns)
+        ] * self.takes_newton
 
     def jobs(self, batch: Batch | None, hosted: bool) -> Sequence[Job]:
         shape, plan = self.template.shape, self.plan
@@ -216,34 +212,44 @@ class OptimumProgram(Judging):
         return Result(self.present(problem, solution))
 
     def settle(self, inputs: Inputs, previous: Result | None, _: Rules, axis: str | None) -> Result:
+        """Pivots for a projection onto linear rows. They can also prove that there is no point."""
         problem, method, max_steps = self.unpack(inputs)
-        is_plain = self.goal == "nearest" and not problem.shape.curved_rows
-        rows = problem if is_plain else reductions.as_rows(problem)
-        plain, restored = reductions.unweighted(rows)
+        plain, restored = reductions.unweighted(problem)
         begun, earlier = self.begin(problem, None), getattr(method, "warm", None)
         found, candidate, basis = polyhedral.settle(
             plain,
             dataclasses.replace(begun, x=plain.start),
             max_steps,
             axis,
-            certify=is_plain,
             earlier=earlier if isinstance(earlier, Basis) else None,
         )
         solution = dataclasses.replace(
             found,
             x=problem.start,
             status=jnp.where(found.success, jnp.int32(UNFINISHED), found.status),
-            violation=jnp.where(found.success | (not is_plain), jnp.inf, found.violation),
-            radius=found.radius * restored(jnp.ones_like(plain.start)).min() * is_plain,
-            conflict=found.conflict if is_plain else begun.conflict,
+            violation=jnp.where(found.success, jnp.inf, found.violation),
+            radius=found.radius * restored(jnp.ones_like(plain.start)).min(),
         )
         candidate = candidate._replace(x=restored(candidate.x))
-        if is_plain:
-            return self.conclude(problem, solution, candidate, found.success, warm=basis, axis=axis)
-        verdict, parts = verify.of_rows(problem, rows, candidate, axis), rows.split(candidate.duals)
-        own = candidate._replace(duals=reductions.summed(problem, parts))
-        warm = self._iterate(problem, candidate.x, parts)
-        return self.conclude(problem, solution, own, found.success, warm=warm, verdict=verdict)
+        return self.conclude(problem, solution, candidate, found.success, warm=basis, axis=axis)
+
+    def _settle_as_rows(self, inputs: Inputs, previous: Any, _: Rules, axis: str | None) -> Result:
+        """Pivots for any other quadratic program, once it is reduced to such a projection."""
+        problem, _method, max_steps = self.unpack(inputs)
+        rows, begun = reductions.as_rows(problem), self.begin(problem, None)
+        plain, restored = reductions.unweighted(rows)
+        start = dataclasses.replace(begun, x=plain.start)
+        found, candidate, _basis = polyhedral.settle(plain, start, max_steps, axis, certify=False)
+        begun.steps, begun.evaluations = found.steps, found.evaluations
+        x, duals = restored(candidate.x), rows.split(candidate.duals)
+        return self.conclude(
+            problem,
+            begun,
+            Candidate(x, reductions.summed(problem, duals)),
+            found.success,
+            warm=self._iterate(problem, x, duals),
+            verdict=verify.of_rows(problem, rows, candidate._replace(x=x), axis),
+        )
 
     def _split(self, inputs: Inputs, previous: None, rules: Rules, axis: str | None) -> Result:
         problem, _, max_steps = self.unpack(inputs)

@@ -63,7 +63,7 @@ BALL = Support(_onto_ball, (-1,))
 def largest(count: int, spectral: bool = False) -> Support:
     """The sum of the `count` largest entries, or eigenvalues of a symmetric matrix."""
     if spectral:
-        return Support(lambda z, guess: _onto_fantope(count, z), (-2, -1))
+        return Support(lambda z, _: _onto_fantope(count, z), (-2, -1))
     return Support(functools.partial(_onto_capped_simplex, count), (-1,))
 
 
@@ -108,11 +108,11 @@ def _onto_capped_simplex(count: int, z: Array, guess: Array | None = None) -> Ar
 
     def step(state: Any) -> Any:
         shift, low, high, _ = state
-        guess = root(shift)[0]
-        low, high = jnp.where(guess > shift, shift, low), jnp.where(guess < shift, shift, high)
-        done = ~(jnp.abs(guess - shift) > 4 * epsilon(z)) | (high - low <= 4 * epsilon(z))
-        guess = jnp.where((low < guess) & (guess < high), guess, (low + high) / 2)
-        return jnp.where(done, shift, guess), low, high, done
+        aim = root(shift)[0]
+        low, high = jnp.where(aim > shift, shift, low), jnp.where(aim < shift, shift, high)
+        done = ~(jnp.abs(aim - shift) > 4 * epsilon(z)) | (high - low <= 4 * epsilon(z))
+        aim = jnp.where((low < aim) & (aim < high), aim, (low + high) / 2)
+        return jnp.where(done, shift, aim), low, high, done
 
     ones = jnp.ones_like(z[..., :1])
     begun = -ones, -ones, 0 * ones, ones == 0

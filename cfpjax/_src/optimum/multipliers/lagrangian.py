@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from cfpjax._src import jaxprs
 from cfpjax._src.linalg.basics import norm
-from cfpjax._src.linalg.products import without_tensor_products
+from cfpjax._src.linalg.products import without_small_products, without_tensor_products
 from cfpjax._src.problem.blocks import Curved, Projector, Sphere
 from cfpjax._src.problem.function import Function
 from cfpjax._src.problem.layout import Layout
@@ -44,6 +45,7 @@ class Sites:
         objective_has_kinks: Whether the objective has one that is.
         constraints: For each block, the entries of the site that is its indicator.
         steady: All entries but those of curved constraints, whose slopes say little of units.
+        pieces: The entries that are affine pieces of a constraint's values.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -64,9 +66,10 @@ class Sites:
         self.objective_has_kinks = Kind.KINK in kinds
         ends = np.cumsum([0, *(Layout(each, float).size for each in self.layout.like)])
         self.constraints = [slice(ends[index], ends[index + 1]) for index in own]
-        self.steady = np.ones(self.size, bool)
+        self.steady, self.pieces = np.ones(self.size, bool), np.zeros(self.size, bool)
         for block, place in zip(problem.blocks, self.constraints, strict=True):
             self.steady[place] = block.affine or block.has_pieces or isinstance(block, Projector)
+            self.pieces[place] = block.has_pieces
 
     def evaluate(
         self, problem: Problem, envelope: Envelope, x: Array, own: list[int]
@@ -104,7 +107,10 @@ class Sites:
         if trace.affine:
             return function(x)
         if trace not in self._graphs:
-            jaxpr = without_tensor_products(trace.jaxpr)
+            # Only as a product and a sum do `sorted @ w` and `sqrt(squares @ w)` show their sites.
+            may_weigh = trace.sorts or "sqrt" in jaxprs.primitives(trace.jaxpr)
+            jaxpr = without_small_products(trace.jaxpr) if may_weigh else trace.jaxpr
+            jaxpr = without_tensor_products(jaxpr)
             moving = trace.arranged(True, [False] * len(function.inputs))
             self._graphs[trace] = SiteGraph(jaxpr, moving)
         return envelope.run(self._graphs[trace], trace.arranged(x, function.inputs), bounded)[0]
