@@ -84,7 +84,10 @@ def measure(name, members):
     runs, firsts = {"cfpjax": partial(layered, data)}, {}
     firsts["cfpjax"], (gradients, points) = once(runs["cfpjax"])
     for label, options in {"default": {}, "ipm": {"solver": moreau.SolverType("ipm")}}.items():
-        run = partial(theirs(layer, weights, options), data)
+        try:
+            run = partial(theirs(layer, weights, options), data)
+        except cp.SolverError:  # Moreau has no semidefinite cone.
+            continue
         seconds, other = once(run)
         if np.abs(other[1][:CHECKED] - exact).max() < 1e-2:
             runs[label], firsts[label] = run, seconds
@@ -102,7 +105,7 @@ def measure(name, members):
     cells = name, layer.start.size, np.isfinite(each(points)).sum()
     cells += f"{np.abs(points[:CHECKED] - exact).max():.0e}", f"{wrong.sum()} of {smooth.sum()}"
     if peer is None:
-        row(*cells, ms(warm), "wrong", "", f"{firsts['cfpjax']:.1f}", "")
+        row(*cells, ms(warm), "none", "", f"{firsts['cfpjax']:.1f}", "")
         return None
     first = f"{firsts['cfpjax']:.1f}", f"{firsts[peer]:.1f}"
     row(*cells, ms(warm), ms(times[peer]), f"{times[peer] / warm:.2f}", *first)
