@@ -14,6 +14,7 @@ from cfpjax._src.conic.readings import Readings
 from cfpjax._src.reading.affine import Floats
 from cfpjax._src.reading.model import Model
 from cfpjax._src.status import Status
+from cfpjax._src.tolerances import Tolerances
 
 _MOST_IDLE_ROUNDS = 12
 
@@ -59,7 +60,8 @@ def compared(readings: Readings, flags: list[bool], oracle: Oracle, request: Req
     )
     known = np.isfinite(theirs) & np.isfinite(ours)
     errors, sizes = (np.where(known, np.abs(a), 0).max(0) for a in (theirs - ours, ours))
-    differs = np.split(errors > oracle.eps**0.4 * sizes + request.tol, readings.ends)
+    allowed = Tolerances(oracle.eps).agreement * sizes + request.tol
+    differs = np.split(errors > allowed, readings.ends)
     wrong = [flag and bool(each.any()) for flag, each in zip(flags, differs, strict=False)]
     if any(wrong):
         return readings.without(wrong, "values that differ from those of its model")

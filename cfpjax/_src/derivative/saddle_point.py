@@ -15,8 +15,8 @@ from cfpjax._src.derivative.attach import Outputs, solved
 from cfpjax._src.linalg.basics import divide, epsilon, largest, noise, norm, plain_norm
 from cfpjax._src.optimum.multipliers import Iterate, Lagrangian, Sites, newton
 from cfpjax._src.optimum.multipliers.method import refined, scaled
-from cfpjax._src.optimum.multipliers.state import stiffest
 from cfpjax._src.problem.problem import Problem
+from cfpjax._src.tolerances import Tolerances
 
 Pair = list[Array]
 _MOST_ROUNDS = 100
@@ -37,8 +37,8 @@ def of_saddle_point(
         found, trusted = refined(sites, fixed, at, _REFINING_STEPS)
         trusted &= largest((found.x - at.x) / found.scaling.lengths) <= 0.01
         at = found
-    x, frozen = at.x, Lagrangian(fixed, sites)
-    rho = at._replace(stiffness=jnp.asarray(stiffest(x), x.dtype)).rho(sites)
+    x, frozen, stiffest = at.x, Lagrangian(fixed, sites), Tolerances.of(at.x).stiffest
+    rho = at._replace(stiffness=jnp.asarray(stiffest, x.dtype)).rho(sites)
     # Stiffer penalties magnify what is left of the operands. This takes that off again.
     probe = at.scaling.lengths * noise(0, x.shape, x.dtype)
     seen, change = jax.jvp(lambda x: frozen.evaluate(x, at.y, rho, 0 * rho)[1], (x,), (probe,))
@@ -52,11 +52,11 @@ def of_saddle_point(
     system, roots = newton.factorize(model, eps * metric), lax.rsqrt(metric)
     rates = divide(model.seen.rho, model.weights)
 
-    units = jnp.append(roots, jnp.sqrt(jnp.abs(rates) / stiffest(x)))
+    units = jnp.append(roots, jnp.sqrt(jnp.abs(rates) / stiffest))
 
     def solve(times: Callable[[Array], Array], right: Array) -> tuple[Array, Array]:
         """A Newton step in `x` and an update of `y`, in turn."""
-        scale, enough = norm(right * units), max(10 * eps * stiffest(x), 1e-6)
+        scale, enough = norm(right * units), max(10 * eps * stiffest, 1e-6)
 
         def half_round(state: Any) -> Any:
             solution, error, count, _ = state

@@ -24,11 +24,6 @@ def epsilon(like: Any) -> float:
     return float(jnp.finfo(like.dtype).eps)
 
 
-def rounding(like: Any) -> float:
-    """The relative error that we put down to rounding after a chain of operations."""
-    return epsilon(like) ** 0.83
-
-
 def largest(a: Array, axis: int | None = None) -> Array:
     """The largest magnitude, or zero if there are no entries."""
     return jnp.max(jnp.abs(a), axis=axis, initial=0)

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cfpjax._src.linalg.basics import divide, dot, epsilon, norm, plain_norm
+from cfpjax._src.linalg.basics import divide, dot, norm, plain_norm
+from cfpjax._src.tolerances import Tolerances
 
 
 class _State(NamedTuple):
@@ -28,7 +29,7 @@ def minres(apply: Callable[[Array], Array], b: Array, most_steps: int) -> tuple[
 
     The operator should be scaled to a norm near 1.
     """
-    size, eps = norm(b), epsilon(b)
+    size, limits = norm(b), Tolerances.of(b)
     zero, zeros = jnp.zeros_like(size), jnp.zeros_like(b)
 
     def step(s: _State) -> _State:
@@ -40,7 +41,7 @@ def minres(apply: Callable[[Array], Array], b: Array, most_steps: int) -> tuple[
         delta = s.cosine * s.above + s.sine * alpha
         diagonal, above = s.sine * s.above - s.cosine * alpha, -s.cosine * beta
         # The residual has reached the null space: going on would only inflate `x` along it.
-        exhausted = jnp.hypot(diagonal, above) <= eps**0.6
+        exhausted = jnp.hypot(diagonal, above) <= limits.singular
         inverse = jnp.where(exhausted, 0, divide(1, jnp.hypot(diagonal, beta)))
         cosine, sine = diagonal * inverse, beta * inverse
         direction = (vector - s.farther * s.directions[0] - delta * s.directions[1]) * inverse
@@ -54,7 +55,7 @@ def minres(apply: Callable[[Array], Array], b: Array, most_steps: int) -> tuple[
             above=above,
             farther=s.sine * beta,
             residual=sine * s.residual,
-            done=~(sine * s.residual > max(1e-9, 8 * eps)),
+            done=~(sine * s.residual > limits.krylov_residual),
             steps=s.steps + 1,
         )
 

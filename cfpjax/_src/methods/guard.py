@@ -17,9 +17,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cfpjax._src.linalg.basics import epsilon, largest, noise, rounding
+from cfpjax._src.linalg.basics import epsilon, largest, noise
 from cfpjax._src.methods.base import Best, Method, Move, checked_step, scalar
 from cfpjax._src.problem.problem import Point, Problem
+from cfpjax._src.tolerances import Tolerances
 from cfpjax._src.verify.infeasible import Finding
 
 _MOST_ATTEMPTS = 64
@@ -147,7 +148,7 @@ def _attempt(detour: Detour, point: Point, patient: bool) -> Array:
 def _is_cornered(detour: Detour, x: Array) -> Array:
     """Whether the last step came back to `x`, far from the anchor. So it does beside a pole."""
     scale = jnp.maximum(largest(x), largest(detour.anchor))
-    same = largest(x - detour.target) <= rounding(x) * scale
+    same = largest(x - detour.target) <= Tolerances.of(x).rounding * scale
     far = largest(x - detour.anchor) > epsilon(x) ** 0.5 * scale
     return detour.anchored & (detour.attempts == 0) & same & far
 
@@ -188,7 +189,8 @@ def _nudge(detour: Detour, blamed: Array, longest_first: bool) -> Array:
         [up, jnp.where(blamed, -up, up), -up],
         ripple,
     )
-    shortest, progress = epsilon(target) ** 0.6, 4 * rounds.astype(target.dtype) / _MOST_ATTEMPTS
+    shortest = Tolerances.of(target).shortest_nudge
+    progress = 4 * rounds.astype(target.dtype) / _MOST_ATTEMPTS
     progress = 1 - progress if longest_first else progress
     length = shortest * (1e-3 / shortest) ** progress * jnp.maximum(largest(target), 1)
     return target + length * direction

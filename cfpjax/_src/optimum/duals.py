@@ -8,6 +8,7 @@ from jax import Array
 from cfpjax._src.linalg.basics import norm
 from cfpjax._src.problem.blocks import Block
 from cfpjax._src.problem.problem import Problem
+from cfpjax._src.tolerances import Tolerances
 from cfpjax._src.verify import Candidate
 
 
@@ -36,4 +37,4 @@ def accuracy(problem: Problem, x: Array) -> Array:
     """The distance below which a first-order method's residual counts as zero."""
     scale = jnp.maximum(jnp.abs(x).max(), jnp.abs(problem.start).max())
     eps = float(jnp.finfo(x.dtype).eps)
-    return jnp.clip(problem.tol / 100, 8 * eps * scale, max(1e-8, 8 * eps) * scale)
+    return jnp.clip(problem.tol / 100, 8 * eps * scale, Tolerances(eps).projection_residual * scale)

@@ -14,6 +14,7 @@ from cfpjax._src.methods.base import Move, Stage
 from cfpjax._src.optimum.base import Search
 from cfpjax._src.problem.blocks import Projector
 from cfpjax._src.problem.problem import Point, Problem, Shape
+from cfpjax._src.tolerances import Tolerances
 from cfpjax._src.verify import Candidate
 
 LEAST_UNKNOWNS = 128
@@ -73,7 +74,7 @@ class Spectral(Search):
     def _has_converged(self, point: Point, memory: _Memory) -> Array:
         eps, tol = epsilon(point.x), point.problem.tol
         # Well inside what the verifier allows, as its probes may underrate some coordinate's scale.
-        return memory.residual <= jnp.clip(tol / 400, 16 * eps, 2.5e-9 if eps < 1e-10 else 5e-6)
+        return memory.residual <= jnp.clip(tol / 400, 16 * eps, Tolerances(eps).gradient_residual)
 
     def _stages(self, shape: Shape) -> tuple[Stage, ...]:
         return (Stage(self, careful=False),)

@@ -20,6 +20,7 @@ from cfpjax._src.problem.modules import thaw
 from cfpjax._src.problem.problem import Coarse, Problem
 from cfpjax._src.problem.sets import Set, as_set, is_constraint
 from cfpjax._src.problem.trace import Trace
+from cfpjax._src.tolerances import Tolerances
 
 
 class Template:
@@ -109,7 +110,7 @@ class Template:
     def tolerances(self, tol: Any) -> tuple[Any, Any]:
         """What the search aims for, and what the result must meet. A negative `tol` is unset."""
         eps, xp = self.unknowns.epsilon, jnp if isinstance(tol, jax.Array) else np
-        aim, share = 1e-6 if eps < 1e-10 else 1e-4, 1 if self._coarse is None else 0.5
+        aim, share = Tolerances(eps).feasibility, 1 if self._coarse is None else 0.5
         return xp.where(tol < 0, aim, share * tol), xp.where(tol < 0, max(aim, 2 * eps), tol)
 
     @property

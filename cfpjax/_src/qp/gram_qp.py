@@ -4,26 +4,21 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cfpjax._src import native
-from cfpjax._src.linalg.basics import dot, epsilon
-
-
-def ridge(like: Array) -> float:
-    """What is added to the unit diagonal, so that dependent halfspaces need no special case."""
-    return epsilon(like) ** 0.7
+from cfpjax._src.linalg.basics import dot
+from cfpjax._src.tolerances import Tolerances
 
 
 def solve_few(normals: Array, excess: Array) -> Array:
     """`solve_gram` in closed form for two or three halfspaces, taking the last to be active."""
-    diagonal = 1 + ridge(excess)
-    *others, last = normals
+    (*others, last), ridge = normals, Tolerances.of(excess).ridge
     cosines = [dot(each, last) for each in others]
     # What is left of the others along the last one's boundary.
     gaps = [excess[index] - cosine * excess[-1] for index, cosine in enumerate(cosines)]
-    squares = [diagonal - cosine**2 for cosine in cosines]
+    squares = [1 + ridge - cosine**2 for cosine in cosines]
     weights = [jnp.maximum(gap, 0) / square for gap, square in zip(gaps, squares, strict=True)]
     if len(others) == 2:
         cross = dot(others[0], others[1]) - cosines[0] * cosines[1]
-        inverse = 1 / jnp.maximum(squares[0] * squares[1] - cross**2, ridge(excess) ** 2)
+        inverse = 1 / jnp.maximum(squares[0] * squares[1] - cross**2, ridge**2)
         one = (squares[1] * gaps[0] - cross * gaps[1]) * inverse
         two = (squares[0] * gaps[1] - cross * gaps[0]) * inverse
         both, first_leads = (one > 0) & (two > 0), weights[0] * gaps[0] > weights[1] * gaps[1]
@@ -45,10 +40,10 @@ def solve_gram(gram: Array, excess: Array) -> Array:
     rank-one update of the tableau, so there is no LAPACK call. The passes are capped, and the
     result is non-negative whatever happens.
     """
-    count = len(excess)
+    count, ridge = len(excess), Tolerances.of(gram).ridge
     slots = jnp.arange(count)
     identity = jnp.eye(count, dtype=gram.dtype)
-    threshold = ridge(gram) * jnp.max(excess)
+    threshold = ridge * jnp.max(excess)
 
     def pivot(state: tuple[Array, ...]) -> tuple[Array, ...]:
         # `basic` holds the multiplier of an active halfspace and the slack of any other.
@@ -66,7 +61,7 @@ def solve_gram(gram: Array, excess: Array) -> Array:
         return (jnp.min(state[1]) < -threshold) & (state[3] < 3 * count)
 
     start: tuple[Array, ...] = (
-        gram + ridge(gram) * identity,
+        gram + ridge * identity,
         -excess,
         jnp.zeros(count, bool),
         jnp.int32(0),

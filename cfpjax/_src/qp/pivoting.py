@@ -26,6 +26,7 @@ from cfpjax._src.linalg.unrolled import (
     weighted_sum,
 )
 from cfpjax._src.qp.polyhedron import Projected
+from cfpjax._src.tolerances import Tolerances
 
 MOST_UNKNOWNS = 256
 
@@ -111,7 +112,8 @@ def project_origin_by_gram_inverse(
     slack = noise + 8 * eps * jnp.nan_to_num(jnp.minimum(jnp.abs(lower), jnp.abs(upper)), posinf=0)
 
     # An equality that others imply holds only to the drift in the levels.
-    slack += (lower == upper) * eps**0.8 * fold(lax.max, jnp.maximum(jnp.maximum(lower, -upper), 0))
+    limits, farthest = Tolerances(eps), fold(lax.max, jnp.maximum(jnp.maximum(lower, -upper), 0))
+    slack += (lower == upper) * limits.level_drift * farthest
 
     def violated(level: Array, slack: Array) -> tuple[Array, Array, Array]:
         room = stored(lesser(upper - level, level - lower) + slack)
@@ -154,8 +156,8 @@ def project_origin_by_gram_inverse(
                 squared + own + fold(lax.add, held * parts**2),
                 gap - own * s.entering_multiplier,
             )
-        dependent = (squared <= eps**0.9) | (fold(lax.add, used) >= most)
-        may_leave = (jnp.abs(s.signs) == 1) & (parts > eps**0.75)
+        dependent = (squared <= limits.dependent) | (fold(lax.add, used) >= most)
+        may_leave = (jnp.abs(s.signs) == 1) & (parts > limits.pivot)
         rooms = stored(jnp.where(may_leave, s.multipliers / parts, jnp.inf))
         room = fold(lesser, rooms)
         leaving, reach = first(rooms == room), jnp.where(dependent, jnp.inf, gap / squared)
@@ -230,7 +232,7 @@ def _refined(
     combine: Callable[..., Array], s: _State, last: Array, scales: Array, lower: Array, upper: Array
 ) -> Pivoted:
     """Against the drift of the updates, refine the point on the active rows, or else the ray."""
-    signs, top, eps = jnp.sign(s.signs), extent(s.signs != 0), epsilon(last)
+    signs, top, limits = jnp.sign(s.signs), extent(s.signs != 0), Tolerances.of(last)
     bounds, zeros = (
         jnp.where(s.empty, 0, _bounds(s.rows, signs, lower, upper)),
         jnp.zeros_like(signs),
@@ -255,11 +257,13 @@ def _refined(
     if s.regularization is None:
         (point, weights), before = refined(last, zeros, zeros), zeros
     else:
-        rounds = 5 if eps < 1e-10 else 9
+        rounds = limits.elastic_rounds
         point, weights, last, before = lax.fori_loop(0, rounds, one_round, (last, zeros) * 2)
     gains = jnp.append(signs * (weights - before), 0)
     wrong = jnp.where(jnp.abs(s.signs) == 1, jnp.minimum(weights, 0), 0)
-    solved = (s.sign == 0) & (fold(lesser, wrong) >= -(eps**0.6) * jnp.abs(weights).max())
+    solved = (s.sign == 0) & (
+        fold(lesser, wrong) >= -limits.multiplier_sign * jnp.abs(weights).max()
+    )
     weights = jnp.append(signs * (weights - wrong), s.empty * s.sign)
     held = jnp.append(s.rows, s.entering).astype(jnp.int32)
     projected = Projected(point, held, weights, s.empty, solved)

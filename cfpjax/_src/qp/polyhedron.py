@@ -16,7 +16,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from cfpjax._src.linalg.basics import divide, dot, epsilon, largest, rounding, select
+from cfpjax._src.linalg.basics import divide, dot, epsilon, largest, select
+from cfpjax._src.tolerances import Tolerances
 
 
 class Polyhedron(NamedTuple):
@@ -128,7 +129,7 @@ def _balances(polyhedron: Polyhedron, point: Array, rows: Array, weights: Array)
     """Whether `point` lies on the weighted rows, and is their weighted sum, to rounding."""
     active, bounds = _active(polyhedron, rows, jnp.sign(weights))
     errors = dot(active, point) - bounds, point + dot(jnp.abs(weights), active)
-    return largest(jnp.concatenate(errors)) <= rounding(point) * largest(point)
+    return largest(jnp.concatenate(errors)) <= Tolerances.of(point).rounding * largest(point)
 
 
 def _solve(
@@ -192,7 +193,7 @@ def _pivot(polyhedron: Polyhedron, state: _ActiveSet) -> _ActiveSet:
     parts = dot(first + second, state.inverse)
     length = jnp.sqrt(dot(free, free))
     mass = 1 + jnp.abs(parts).sum()
-    dependent = (length <= rounding(length) * mass) | used.all()
+    dependent = (length <= Tolerances.of(length).rounding * mass) | used.all()
 
     may_leave = used & (lower != upper)[state.rows] & (parts > epsilon(parts) * mass)
     room = jnp.where(may_leave, state.multipliers / jnp.where(may_leave, parts, 1), jnp.inf)

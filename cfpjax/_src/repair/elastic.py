@@ -12,8 +12,8 @@ from cfpjax._src.conic.outcome import Outcome, Task
 from cfpjax._src.conic.polish import polished
 from cfpjax._src.reading.affine import Floats, Ints
 from cfpjax._src.reading.model import Model
-from cfpjax._src.repair.goal import tie_break
 from cfpjax._src.status import Engine
+from cfpjax._src.tolerances import Tolerances
 
 _DUAL_NOISE = 1e-9
 _MOST_FOR_ACTIVE_SETS = 600
@@ -93,7 +93,10 @@ def _elastic(
             (np.tile(rows[:-1], 2), width + new, -twice),
             (rows, np.full(size + 1, len(cost)), np.ones(size + 1)),
         ]
-        cost, added = np.append(cost * tie_break(count), 1), added + size + 1
+        cost, added = (
+            np.append(cost * Tolerances.of(float).tie_break / max(count, 1), 1),
+            added + size + 1,
+        )
     rows, columns, data = map(np.concatenate, zip(*parts, strict=True))
     elastic = Model.linear(
         sp.csr_array((data, (rows, columns)), (height + added, len(cost))),

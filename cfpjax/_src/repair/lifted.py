@@ -27,11 +27,12 @@ from cfpjax._src.problem.objective import Goal, Lowest, Nearest
 from cfpjax._src.problem.sets import Set, as_set, is_constraint
 from cfpjax._src.programs.calls import optimize
 from cfpjax._src.programs.optimum import OptimumProgram, ProjectionProgram
-from cfpjax._src.repair import goal
+from cfpjax._src.repair.goal import Least
 from cfpjax._src.repair.program import RepairProgram
 from cfpjax._src.route import Context
 from cfpjax._src.solution import Solution
 from cfpjax._src.status import Status
+from cfpjax._src.tolerances import Tolerances
 
 _SECOND_STEPS = 300
 _WIDEST_WEIGHTS = 1e8
@@ -46,7 +47,7 @@ class _Attempt(ProjectionProgram):
 
 
 def count_tiers(weights: PyTree, dtype: Any) -> int:
-    ratio = goal.widest_tier(dtype)
+    ratio = Tolerances.of(dtype).widest_tier
     if is_traced(weights):
         return math.ceil(math.log(_WIDEST_WEIGHTS, ratio))
     left, count = np.concatenate([np.ravel(each) for each in jax.tree.leaves(weights)]), 0
@@ -56,7 +57,8 @@ def count_tiers(weights: PyTree, dtype: Any) -> int:
 
 
 def needs_tiers(weights: Array) -> Array:
-    return ((weights > 0) & (weights < largest(weights) / goal.widest_tier(weights.dtype))).any()
+    lightest = largest(weights) / Tolerances.of(weights).widest_tier
+    return ((weights > 0) & (weights < lightest)).any()
 
 
 def by_shifts(
@@ -64,7 +66,7 @@ def by_shifts(
     inputs: Inputs,
     given: tuple[PyTree, PyTree],
     args: tuple[Any, ...],
-    least: goal.Least,
+    least: Least,
     traced: bool,
     options: dict[str, Any],
 ) -> Solution:
@@ -108,10 +110,8 @@ class _Cost(Node):
         sizes = jnp.abs(weighted)
         if self.norm == 1:
             return sizes.sum()
-        return (
-            jnp.append(sizes, self.floor).max()
-            + goal.tie_break(sizes.size, sizes.dtype) * sizes.sum()
-        )
+        tie_break = Tolerances.of(sizes).tie_break / max(sizes.size, 1)
+        return jnp.append(sizes, self.floor).max() + tie_break * sizes.sum()
 
 
 class _Within(Node):
@@ -196,7 +196,7 @@ def _lift(
 @functools.partial(compiled, glue=True, static_argnums=1)
 def _tiers(weights: Array, count: int) -> Array:
     """For each tier, the weights of its values as shares of its heaviest. Others are zero."""
-    rows, ratio = [], goal.widest_tier(weights.dtype)
+    rows, ratio = [], Tolerances.of(weights).widest_tier
     for index in range(count):
         top = lax.stop_gradient(largest(weights))
         own = (weights >= top / ratio) | (index == count - 1)
@@ -248,7 +248,7 @@ def _least(lifted: _Lifted, count: int, traced: bool) -> Solution:
             lifted.solve(OptimumProgram, Lowest(cost), lifted.constraints, start), cost.weights
         )
         return dataclasses.replace(found, x=thaw(found.x))
-    tiers, lightest = _tiers(cost.weights, count), goal.widest_tier(cost.weights.dtype) ** -1.5
+    tiers, lightest = _tiers(cost.weights, count), Tolerances.of(cost.weights).widest_tier ** -1.5
 
     def solved(z: PyTree, index: Any, wanted: Array) -> Solution:
         fixed = jnp.arange(count) < index

@@ -18,12 +18,13 @@ from cfpjax._src.problem.layout import Layout
 from cfpjax._src.problem.problem import worst
 from cfpjax._src.problem.weights import flat_weights
 from cfpjax._src.programs.feasibility import Program
-from cfpjax._src.repair import goal, soft_rows
+from cfpjax._src.repair import soft_rows
 from cfpjax._src.repair.soft_rows import Soft
 from cfpjax._src.route import Context, Kind, Step
 from cfpjax._src.route.structure import Goal
 from cfpjax._src.solution import Solution
 from cfpjax._src.status import UNFINISHED, Note, Status
+from cfpjax._src.tolerances import Tolerances
 
 
 class _Sides(NamedTuple):
@@ -214,8 +215,8 @@ class RepairProgram(Program):
         def confirm(inputs: Inputs, x: Array, duals: Array, notes: Array) -> Solution:
             (problem, method, _), weights = self.unpack(inputs), self.weights(inputs)
             candidate = verify.Candidate(x.astype(weights.dtype), duals.astype(weights.dtype))
-            norm, tie_break = method.norm, goal.tie_break(len(weights))  # type: ignore[attr-defined]
-            least = verify.is_least_slack(problem, weights, norm, tie_break, candidate)
+            tie_break = Tolerances.of(float).tie_break / max(len(weights), 1)
+            least = verify.is_least_slack(problem, weights, method.norm, tie_break, candidate)  # type: ignore[attr-defined]
             found = dataclasses.replace(
                 self.begin(problem, None),
                 x=candidate.x,

@@ -17,14 +17,9 @@ from cfpjax._src.linalg.basics import divide, dot, epsilon, largest, norm, typic
 from cfpjax._src.problem.blocks import Rows
 from cfpjax._src.qp.pivoting import project_origin_by_gram_inverse
 from cfpjax._src.qp.polyhedron import Polyhedron, Projected, project_origin
+from cfpjax._src.tolerances import Tolerances
 
 _MOST_ROUNDS = 100
-_SOFTNESS, _STIFFENING = 0.19, 0.17
-"""Powers of `eps`: a typical `r` beside its row, and how far the rounds may shrink it.
-
-A Gram matrix then has a condition of `eps**-0.38`, and keeps over half of the digits. An
-orthogonal factor works with `r` itself, so it can afford about the square of that softness.
-"""
 
 
 class Soft(NamedTuple):
@@ -37,14 +32,11 @@ class Soft(NamedTuple):
     @classmethod
     def of(cls, rows: Rows, weights: Array) -> "Soft":
         """The rows that have `weights` come first. Those that weigh nothing lose their bounds."""
-        count, eps = len(weights), epsilon(weights)
+        count, kept = len(weights), (0, len(rows.lower) - len(weights))
         slope = typical(weights * jnp.sqrt(jnp.square(rows.jacobian[:count]).sum(1)))
-        inverse_root_penalty = divide(eps**_SOFTNESS * slope, weights)
-        inverse_root_penalty, free = (
-            jnp.pad(a, (0, len(rows.lower) - count)) for a in (inverse_root_penalty, weights == 0)
-        )
+        unit, free = Tolerances.of(weights).softness * slope, jnp.pad(weights == 0, kept)
         bounds = jnp.where(free, -jnp.inf, rows.lower), jnp.where(free, jnp.inf, rows.upper)
-        return cls(Rows(rows.jacobian, *bounds), inverse_root_penalty, eps**_SOFTNESS * slope)
+        return cls(Rows(rows.jacobian, *bounds), jnp.pad(divide(unit, weights), kept), unit)
 
 
 class Found(NamedTuple):
@@ -77,7 +69,8 @@ def by_orthogonal_factor(soft: Soft, start: Array, tol: Array) -> Found:
 
     def one_round(state: tuple[Found, Array, Array]) -> tuple[Found, Array, Array]:
         (last, before, earlier), _, count = state
-        shrink = jnp.maximum(0.3 ** jnp.maximum(count - 1, 0).astype(start.dtype), eps**_STIFFENING)
+        shrink = 0.3 ** jnp.maximum(count - 1, 0).astype(start.dtype)
+        shrink = jnp.maximum(shrink, Tolerances(eps).stiffening)
         inverse_root_penalty = shrink * soft.inverse_root_penalty
         lifted = jnp.hstack([matrix, -jnp.diag(inverse_root_penalty)])
         scales = 1 / jnp.where(lifted.any(1), norm(lifted), 1)

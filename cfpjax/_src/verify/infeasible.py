@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cfpjax._src.linalg.basics import divide, dot, epsilon, noise, norm, rounding, select
+from cfpjax._src.linalg.basics import divide, dot, epsilon, noise, norm, select
 from cfpjax._src.problem.problem import Problem, worst
+from cfpjax._src.tolerances import Tolerances
 
 PROBES = 48
 
@@ -29,11 +30,8 @@ def farkas(gap: Any, residual: Any, mass: Any, allowed: Any, away: Any, scale: A
     blur = abs(residual) + eps * mass
     most = xp.maximum(blur.max(), xp.finfo(blur.dtype).tiny)
     radius = gap / most / xp.sqrt(xp.maximum(((blur / most) ** 2).sum(), 1)) - away
-    return (gap > 0) & (abs(residual) <= allowed).all() & (radius > eps**-_FAR * scale), radius
-
-
-_FAR = 0.4
-"""A certificate must reach `eps**-_FAR` times the points' size: 2e6, or 600 in float32."""
+    reaches = radius > Tolerances(eps).certified_radius * scale
+    return (gap > 0) & (abs(residual) <= allowed).all() & reaches, radius
 
 
 class Finding(NamedTuple):
@@ -129,8 +127,9 @@ def _certify(problem: Problem, evidence: Evidence, weights: Array) -> tuple[Arra
     gap = dot(weights, evidence.excess - evidence.noise - tolerated)
     residual, sizes = dot(weights, evidence.normals), jnp.abs(evidence.normals)
     # Each weight is uncertain beside the largest. A coefficient is not, however small.
-    mass, noise = dot(weights, sizes), min(rounding(x), 1e-8) * weights.sum()
-    allowed = rounding(x) * mass + noise * dot((weights > 0).astype(x.dtype), sizes)
+    rounding = Tolerances.of(x).rounding
+    mass, noise = dot(weights, sizes), min(rounding, 1e-8) * weights.sum()
+    allowed = rounding * mass + noise * dot((weights > 0).astype(x.dtype), sizes)
     scale = jnp.maximum(norm(x), norm(problem.start))
     return farkas(gap, residual, mass, allowed, norm(x - problem.start), scale)
 

@@ -9,6 +9,7 @@ from cfpjax._src.linalg.minres import minres
 from cfpjax._src.problem.blocks import Halfspaces, Slabs
 from cfpjax._src.problem.objective import Cost
 from cfpjax._src.problem.problem import Problem
+from cfpjax._src.tolerances import Tolerances
 from cfpjax._src.verify import probes
 
 _MOST_PRODUCTS = 8
@@ -22,7 +23,7 @@ def is_unbounded_ray(problem: Problem, cost: Cost, x: Array, ray: Array, axis: s
     zero must then be exactly so, and the ray is also tried without its smaller entries.
     """
     eps, ray = epsilon(x), divide(ray, largest(ray))
-    angle = min(eps**0.5, 3e-5)
+    angle = Tolerances(eps).ray_angle
     far = jnp.maximum(float(jnp.finfo(x.dtype).max) ** 0.4, 1e3 * largest(x))
     lower, upper = problem.bounds
     # A linear row's bound may lie farther still, so there the rate alone decides.

@@ -19,6 +19,7 @@ from cfpjax._src.problem.function import AffineFunction
 from cfpjax._src.problem.objective import Cost, Distance
 from cfpjax._src.problem.operators import Dense, Operator
 from cfpjax._src.problem.problem import Problem
+from cfpjax._src.tolerances import Tolerances
 from cfpjax._src.verify import probes
 from cfpjax._src.verify.candidate import Candidate
 
@@ -42,12 +43,9 @@ class Accuracy(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem) -> "Accuracy":
-        eps = epsilon(problem.start)
-        fine = eps < 1e-10
-        tol = jnp.clip(problem.tol, 1e-6 if fine else 3e-4, 1e-3)
-        return cls(
-            tol, tol / (10 if fine else 30), tol / 50, max(eps, 3e-8), 1e-3 if fine else 1e-2
-        )
+        own = Tolerances.of(problem.start)
+        tol = jnp.clip(problem.tol, own.kkt, 1e-3)
+        return cls(tol, tol / own.kkt_per_point, tol / 50, own.dual_noise, own.probe)
 
 
 class Optimality(NamedTuple):

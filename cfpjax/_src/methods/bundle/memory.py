@@ -8,8 +8,9 @@ from jax import Array, lax
 
 from cfpjax._src.linalg.basics import divide, dot, epsilon, norm, plain_norm, select
 from cfpjax._src.problem.problem import Problem
-from cfpjax._src.qp.gram_qp import ridge, solve_few, solve_gram
+from cfpjax._src.qp.gram_qp import solve_few, solve_gram
 from cfpjax._src.qp.polyhedron import Polyhedron, project_origin
+from cfpjax._src.tolerances import Tolerances
 from cfpjax._src.verify.infeasible import Evidence, Finding, examine
 
 FEW = 3
@@ -88,7 +89,7 @@ def project(cuts: Cuts, slot: Array | int, margin: Array) -> tuple[Array, Array,
     multipliers *= divide(1, multipliers.sum())
     combined = dot(multipliers, normals)
     squared, gap = dot(combined, combined), dot(multipliers, excess)
-    suspect = squared <= ridge(squared)
+    suspect = squared <= Tolerances.of(squared).ridge
     # The sum must cut about as deep as the newest cut alone.
     sound = (gap > 0) & (gap**2 >= squared / 2) & ~suspect
     shift = -depth * jnp.where(sound, divide(gap, squared) * combined, normals[slot])

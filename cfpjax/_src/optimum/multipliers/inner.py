@@ -19,8 +19,9 @@ from cfpjax._src.linalg.basics import (
 from cfpjax._src.optimum.multipliers import newton
 from cfpjax._src.optimum.multipliers.equilibration import Scaling
 from cfpjax._src.optimum.multipliers.lagrangian import Seen
-from cfpjax._src.optimum.multipliers.state import Memory, accuracy
+from cfpjax._src.optimum.multipliers.state import Memory
 from cfpjax._src.problem.problem import Point
+from cfpjax._src.tolerances import Tolerances
 
 MOST_DAMPING = 0.01
 _CG_RESIDUAL = 0.003
@@ -118,7 +119,7 @@ def inner_tests(x: Array, memory: Memory, step: Step, change: Array) -> tuple[Ar
     The test is Rockafellar's: the gradient is small beside the `change` in the multipliers. The
     share falls while updates gain nothing, so that its sum is finite and they cannot cycle.
     """
-    scaling, size, aim = memory.at.scaling, jnp.abs(step.gradient), accuracy(x)
+    scaling, size, aim = memory.at.scaling, jnp.abs(step.gradient), Tolerances.of(x).newton_residual
     energy = plain_norm(change * jnp.sqrt(jnp.abs(step.weights) / step.seen.rho) / _force(scaling))
     remainder = _steepness(scaling, jnp.maximum(size - step.blur, 0))
     share = 0.1 / (1 + memory.idle.astype(x.dtype)) ** 3

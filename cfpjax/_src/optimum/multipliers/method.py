@@ -22,17 +22,12 @@ from cfpjax._src.optimum.multipliers import newton
 from cfpjax._src.optimum.multipliers.equilibration import equilibrate
 from cfpjax._src.optimum.multipliers.inner import MOST_DAMPING, Step, inner_tests, newton_step
 from cfpjax._src.optimum.multipliers.lagrangian import Lagrangian, Sites
-from cfpjax._src.optimum.multipliers.state import (
-    FIRST_STIFFNESS,
-    Iterate,
-    Memory,
-    accuracy,
-    stiffest,
-)
+from cfpjax._src.optimum.multipliers.state import FIRST_STIFFNESS, Iterate, Memory
 from cfpjax._src.problem.problem import Point, Problem, Shape
 from cfpjax._src.sites.envelope import Kind
 from cfpjax._src.solution import Solution
 from cfpjax._src.status import UNFINISHED
+from cfpjax._src.tolerances import Tolerances
 from cfpjax._src.verify import Candidate
 
 _WARM_STIFFNESS = 625.0
@@ -125,7 +120,8 @@ class Multipliers(Search):
         x, weights, seen = step.x, step.weights, step.seen
         at, eps, kinds = memory.at, epsilon(x), self.sites.kinds
         ranges, distances = at.scaling.ranges, change / seen.rho
-        lowest = eps**1.25 * ranges
+        limits = Tolerances(eps)
+        lowest, aim = limits.lowest_floor * ranges, limits.newton_residual
         below = (kinds == Kind.EDGE) & (seen.operands < at.floors) & (at.floors > 2 * lowest)
         lower = jnp.maximum(
             jnp.where(seen.operands > 0, seen.operands / 8, at.floors / 100), lowest
@@ -134,19 +130,19 @@ class Multipliers(Search):
         outside = point.violation > point.problem.tol
         matters = ((weights != 0) | outside) & (change > 4 * eps * jnp.abs(at.y))
         residual = largest(jnp.where(matters, distances / ranges, 0))
-        grows = residual > jnp.maximum(memory.residual / 20, accuracy(x))
-        stiffness = jnp.minimum(at.stiffness * jnp.where(grows, _GROWTH, 1), stiffest(x))
+        grows = residual > jnp.maximum(memory.residual / 20, aim)
+        stiffness = jnp.minimum(at.stiffness * jnp.where(grows, _GROWTH, 1), limits.stiffest)
         progress = jnp.maximum(residual, stride)
-        gains = (progress < memory.milestone / 2) & (progress > accuracy(x) / 10)
+        gains = (progress < memory.milestone / 2) & (progress > aim / 10)
         gains |= below.any() | (stiffness > at.stiffness)
-        steady = ~gains & (jnp.abs(residual - memory.residual) < (residual - accuracy(x)) / 10)
+        steady = ~gains & (jnp.abs(residual - memory.residual) < (residual - aim) / 10)
         factors = jnp.where(kinds == Kind.KINK, 2 * jnp.abs(weights), 0)
         floors = jnp.where(below, lower, at.floors)
         return memory._replace(
             at=Iterate(x, seen.multipliers, floors, stiffness, at.scaling),
             error=dot(factors, distances),
             stationary=stationary,
-            converged=stationary & (residual <= accuracy(x)) & ~below.any(),
+            converged=stationary & (residual <= aim) & ~below.any(),
             residual=residual,
             softest=1.3 * memory.softest,
             milestone=jnp.where(gains, progress, memory.milestone),
@@ -201,8 +197,8 @@ class Multipliers(Search):
     def _snapped(self, problem: Problem, at: Iterate) -> Array:
         """What has vanished beside its length becomes zero, or stays just inside a domain."""
         size, edged = jnp.abs(at.x), (self.sites.kinds == Kind.EDGE).any()
-        vanished = size <= accuracy(size) * at.scaling.lengths
-        vanished |= (size <= 100 * accuracy(size) * at.scaling.lengths).all()
+        least = Tolerances.of(size).newton_residual * at.scaling.lengths
+        vanished = (size <= least) | (size <= 100 * least).all()
         return problem.clipped(jnp.where(vanished, size if edged else 0, at.x))
 
     def candidate(self, problem: Problem, x: Array, memory: Memory) -> Candidate:
@@ -258,6 +254,5 @@ def refined(sites: Sites, problem: Problem, at: Iterate, steps: int) -> tuple[It
     found, memory = loop.run(
         method, [Budget(jnp.int32(steps)), Stall(UNFINISHED)], problem, begun, None
     )
-    return memory.at, found.success | (
-        memory.stationary & (memory.residual <= 100 * accuracy(zero))
-    )
+    nearly = memory.stationary & (memory.residual <= 100 * Tolerances.of(zero).newton_residual)
+    return memory.at, found.success | nearly

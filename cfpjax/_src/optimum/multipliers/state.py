@@ -5,22 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from cfpjax._src.linalg.basics import epsilon
 from cfpjax._src.optimum.multipliers.equilibration import Scaling
 from cfpjax._src.optimum.multipliers.lagrangian import Sites
 from cfpjax._src.sites.envelope import Kind
 
 FIRST_STIFFNESS = 5.0
-
-
-def stiffest(like: Array) -> float:
-    """The largest multiple of the equilibrated penalties. It magnifies rounding by as much."""
-    return 1e6 if epsilon(like) < 1e-10 else 300.0
-
-
-def accuracy(like: Array) -> float:
-    """The relative residual at which it asks to be verified."""
-    return 1e-10 if epsilon(like) < 1e-10 else 1e-6
 
 
 class Iterate(NamedTuple):
