@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from cfpjax._src.engine.plateau import Plateau
 from cfpjax._src.linalg.basics import count, divide, epsilon, largest, select
 from cfpjax._src.methods.base import Best, Method, Move, Stage
 from cfpjax._src.methods.guard import Guarded
@@ -52,7 +53,7 @@ class Rule:
 
 def parts(stage: Stage, max_steps: Array) -> tuple[Method, list[Rule]]:
     """What a stage is made of."""
-    patience = [] if stage.patience is None else [Patience(stage.patience, stage.on_credit)]
+    patience = [] if stage.patience is None else [OutOfPatience(stage.patience, stage.on_credit)]
     if not stage.careful:
         return stage.method, [Finite(), Budget(max_steps), Stall(UNFINISHED), *patience]
     end = UNFINISHED if patience else Status.STALLED
@@ -106,7 +107,7 @@ class Runaway(Rule):
 
 
 @dataclasses.dataclass
-class Patience(Rule):
+class OutOfPatience(Rule):
     """Hands over after this many steps without a tenfold drop in the merit.
 
     On credit, each halving earns as many more, and three such can be saved up. That is for when an
@@ -116,16 +117,17 @@ class Patience(Rule):
     steps: Array | int
     on_credit: bool = False
 
-    def start(self, problem: Problem, begun: Solution) -> tuple[Array, Array]:
-        return jnp.full((), jnp.inf, begun.x.dtype), jnp.int32(2**30)
+    def start(self, problem: Problem, begun: Solution) -> Plateau:
+        return Plateau.fresh(begun.x)
 
-    def judge(self, state: tuple[Array, Array], turn: Turn) -> tuple[Any, Array]:
-        (milestone, deadline), drop, earned = state, 10, turn.steps + self.steps
+    def judge(self, state: Plateau, turn: Turn) -> tuple[Plateau, Array]:
+        ended = state.ends_at(turn.merit, 2 if self.on_credit else 10)
+        plateau = state.after(turn.merit, ended, turn.move.counts)
         if self.on_credit:
-            saved = jnp.where(milestone < jnp.inf, deadline - turn.steps, 0)
-            drop, earned = 2, earned + jnp.clip(saved, 0, 2 * self.steps)
-        state = select(turn.merit <= milestone / drop, (turn.merit, earned), state)
-        return state, turn.verdict((turn.steps >= state[1]) & turn.move.counts, UNFINISHED)
+            saved = jnp.clip(self.steps - state.length - 1, 0, 2 * self.steps)
+            saved *= ended & (state.level < jnp.inf)
+            plateau = plateau._replace(length=plateau.length - saved)
+        return plateau, turn.verdict((plateau.length >= self.steps) & turn.move.counts, UNFINISHED)
 
 
 class Findings(Rule):

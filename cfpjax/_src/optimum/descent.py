@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from cfpjax._src.engine.plateau import Plateau
 from cfpjax._src.linalg.basics import divide, dot, epsilon, largest, norm, plain_norm, select
 from cfpjax._src.methods.base import Best, Move, Stage
 from cfpjax._src.methods.cuts import (
@@ -67,9 +68,8 @@ class _Memory(NamedTuple):
     bound: _Bound
     variation: Array
     """About how much the objective varies."""
-    milestone: Array
-    waited: Array
-    """Steps since the gap last fell by half."""
+    plateau: Plateau
+    """That of the gap."""
     failures: Array
     """Projections that failed. After each, the metric and the cuts start afresh."""
 
@@ -90,8 +90,7 @@ class Descent(Search):
             penalties=zeros,
             bound=_Bound(zero, 0 * x[:-1], zero + jnp.inf, 0 * x[:-1]),
             variation=zero,
-            milestone=zero + jnp.inf,
-            waited=jnp.int32(0),
+            plateau=Plateau.fresh(x),
             failures=jnp.int32(0),
         )
 
@@ -119,7 +118,6 @@ class Descent(Search):
         residual = dot(weights, cuts.normals)[:-1]
         term = jnp.where(failed, jnp.inf, norm(residual) * jnp.maximum(norm(moved), 1))
         bound = _Bound(level, residual, term, jnp.where(far, moved - memory.centre, 0)[:-1])
-        halved = gap <= memory.milestone / 2
         memory = memory._replace(
             step=step,
             kept=keep(
@@ -130,14 +128,13 @@ class Descent(Search):
             failures=memory.failures + failed,
             penalties=jnp.where(failed, 0, jnp.maximum(exact, (memory.penalties + exact) / 2)),
             bound=bound,
-            milestone=jnp.where(halved, gap, memory.milestone),
-            waited=jnp.where(halved, 0, memory.waited + 1),
+            plateau=memory.plateau.after(gap, memory.plateau.ends_at(gap)),
         )
         stuck = (
             (memory.failures > _MOST_FAILURES)
             | far
             | (seen.blame * problem.doubtful).any()
-            | (memory.waited > 200 + 10 * x.size)
+            | (memory.plateau.length > 200 + 10 * x.size)
         )
         return Move(moved, memory, evaluations=1, stuck=stuck)
 
@@ -161,7 +158,9 @@ class Descent(Search):
         # While the steps are long, a gain that is lost in rounding may only be the first of many.
         settled = norm(point.x - memory.centre) <= jnp.maximum(norm(point.x), 1) / 10
         blur = jnp.where(settled, 16 * epsilon(tol) * jnp.abs(value), 0)
-        late = jnp.minimum(memory.waited / 40, 1).astype(tol.dtype)  # Rounding may hold it up.
+        late = jnp.minimum(memory.plateau.length / 40, 1).astype(
+            tol.dtype
+        )  # Rounding may hold it up.
         allowed = epsilon(tol) ** (0.75 - late / 4) * scale + (1 + 9 * late) * blur
         feasible = point.violation <= tol
         solved = feasible & (memory.bound.gap(value) <= allowed)
@@ -234,7 +233,7 @@ def _learn(point: Point, memory: _Memory) -> _Memory:
     return memory._replace(
         centre=centre,
         values=values,
-        metric=jnp.where(first | (memory.waited % _RESET == _RESET - 1), plain, metric),
+        metric=jnp.where(first | (memory.plateau.length % _RESET == _RESET - 1), plain, metric),
         variation=jnp.where(paid, jnp.maximum(memory.variation, slope * length), memory.variation),
     )
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from cfpjax._src.engine.plateau import Plateau
 from cfpjax._src.linalg.basics import divide, dot, epsilon, largest, norm, select
 from cfpjax._src.methods.base import Move, Stage
 from cfpjax._src.optimum.base import Search
@@ -17,8 +18,6 @@ from cfpjax._src.problem.problem import Point, Problem, Shape
 from cfpjax._src.tolerances import Tolerances
 from cfpjax._src.verify import Candidate
 
-LEAST_UNKNOWNS = 128
-"""With fewer, an engine or Newton's method is quick, and this is not worth compiling."""
 _RECENT = 10
 
 
@@ -32,8 +31,7 @@ class _Memory(NamedTuple):
     normal: Array
     residual: Array
     """The largest entry of `slope + normal`, beside its terms."""
-    milestone: Array
-    waited: Array
+    plateau: Plateau
 
 
 class Spectral(Search):
@@ -46,7 +44,7 @@ class Spectral(Search):
     def init(self, point: Point) -> _Memory:
         x, zero = point.x, jnp.zeros((), point.x.dtype)
         recent, never = jnp.full(_RECENT, -jnp.inf, x.dtype), zero + jnp.inf
-        return _Memory(x, 0 * x, recent, zero, zero, 0 * x, never, never, jnp.int32(0))
+        return _Memory(x, 0 * x, recent, zero, zero, 0 * x, never, Plateau.fresh(x))
 
     def step(self, point: Point, memory: _Memory) -> Move:
         problem, eps = point.problem, epsilon(point.x)
@@ -60,15 +58,11 @@ class Spectral(Search):
         residual = jnp.where(
             rate > 0, largest(divide(divide(centre - moved, rate), scale)), jnp.inf
         )
-        halved = (residual <= memory.milestone / 2) & (residual < jnp.inf)
-        memory = memory._replace(
-            normal=normal,
-            residual=residual,
-            milestone=jnp.where(halved, residual, memory.milestone),
-            waited=jnp.where(halved, 0, memory.waited + 1),
-        )
+        halved = memory.plateau.ends_at(residual) & (residual < jnp.inf)
+        plateau = memory.plateau.after(residual, halved)
+        memory = memory._replace(normal=normal, residual=residual, plateau=plateau)
         far = eps**0.75 * largest(moved) > jnp.maximum(largest(problem.start), 1)
-        lost = ~jnp.isfinite(moved).all() | (memory.waited > self.patience)
+        lost = ~jnp.isfinite(moved).all() | (memory.plateau.length > self.patience)
         return Move(moved, memory, rate, stuck=concave | far | lost)
 
     def _has_converged(self, point: Point, memory: _Memory) -> Array:

@@ -122,7 +122,7 @@ def inner_tests(x: Array, memory: Memory, step: Step, change: Array) -> tuple[Ar
     scaling, size, aim = memory.at.scaling, jnp.abs(step.gradient), Tolerances.of(x).newton_residual
     energy = plain_norm(change * jnp.sqrt(jnp.abs(step.weights) / step.seen.rho) / _force(scaling))
     remainder = _steepness(scaling, jnp.maximum(size - step.blur, 0))
-    share = 0.1 / (1 + memory.idle.astype(x.dtype)) ** 3
+    share = 0.1 / (1 + memory.plateau.length.astype(x.dtype)) ** 3
     small = remainder <= share * jnp.minimum(energy * jnp.sqrt(memory.at.stiffness), 1)
     flat, drowned = (size <= aim * scaling.forces).all(), (size <= step.blur).all()
     still = (jnp.abs(step.x - x) <= 2 * epsilon(x) * jnp.abs(x)).all()
@@ -130,5 +130,5 @@ def inner_tests(x: Array, memory: Memory, step: Step, change: Array) -> tuple[Ar
     hopeless = still | step.indefinite | (memory.inner >= 100 + 2 * x.size)
     update = step.regular & (small | step.fine | flat | drowned | hopeless)
     stride = largest(divide(step.direction, aim**-0.25 * jnp.abs(x) + scaling.lengths))
-    stationary = step.fine | (flat & (stride <= aim)) | (drowned & (memory.idle > 1))
+    stationary = step.fine | (flat & (stride <= aim)) | (drowned & (memory.plateau.length > 1))
     return update, stationary & ~step.indefinite, stride * ~drowned

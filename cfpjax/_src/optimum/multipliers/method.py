@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cfpjax._src.engine import loop
+from cfpjax._src.engine.plateau import Plateau
 from cfpjax._src.engine.rules import Budget, Stall
 from cfpjax._src.linalg.basics import divide, dot, epsilon, largest, select
 from cfpjax._src.methods.base import Best, Method, Move, Stage
@@ -61,8 +62,7 @@ class Multipliers(Search):
             damping=zero + MOST_DAMPING,
             residual=never,
             softest=zero + FIRST_STIFFNESS,
-            milestone=never,
-            idle=count,
+            plateau=Plateau.fresh(x),
             inner=count,
             inset=zero + _FIRST_INSET,
             weights=0 * at.y,
@@ -133,7 +133,7 @@ class Multipliers(Search):
         grows = residual > jnp.maximum(memory.residual / 20, aim)
         stiffness = jnp.minimum(at.stiffness * jnp.where(grows, _GROWTH, 1), limits.stiffest)
         progress = jnp.maximum(residual, stride)
-        gains = (progress < memory.milestone / 2) & (progress > aim / 10)
+        gains = memory.plateau.ends_at(progress) & (progress > aim / 10) & (progress < jnp.inf)
         gains |= below.any() | (stiffness > at.stiffness)
         steady = ~gains & (jnp.abs(residual - memory.residual) < (residual - aim) / 10)
         factors = jnp.where(kinds == Kind.KINK, 2 * jnp.abs(weights), 0)
@@ -145,8 +145,7 @@ class Multipliers(Search):
             converged=stationary & (residual <= aim) & ~below.any(),
             residual=residual,
             softest=1.3 * memory.softest,
-            milestone=jnp.where(gains, progress, memory.milestone),
-            idle=jnp.where(gains, 0, memory.idle + 1),
+            plateau=memory.plateau.after(progress, gains),
             inner=jnp.int32(0),
             weights=jnp.abs(weights),
             lead=jnp.where(steady, 2 * (seen.multipliers - at.y), 0),
@@ -235,7 +234,7 @@ def _with_ray(memory: Memory, point: Point) -> Memory:
 
 def _is_stuck(memory: Memory) -> Array:
     lost = ~jnp.isfinite(memory.gradient).all() & (memory.inner > _MOST_NUDGES)
-    idle = (memory.idle >= _MOST_IDLE_ROUNDS) | (memory.inset > 1000)
+    idle = (memory.plateau.length >= _MOST_IDLE_ROUNDS) | (memory.inset > 1000)
     return lost | idle | (memory.reach > epsilon(memory.reach) ** -2)
 
 

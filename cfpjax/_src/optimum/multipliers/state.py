@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from cfpjax._src.engine.plateau import Plateau
 from cfpjax._src.optimum.multipliers.equilibration import Scaling
 from cfpjax._src.optimum.multipliers.lagrangian import Sites
 from cfpjax._src.sites.envelope import Kind
@@ -44,9 +45,8 @@ class Memory(NamedTuple):
     """The relative change in the multipliers at their last update."""
     softest: Array
     """How far the stiffness may fall. It rises with each update, so that the two cannot cycle."""
-    milestone: Array
-    idle: Array
-    """Updates since that last halved."""
+    plateau: Plateau
+    """That of the residual, in updates."""
     inner: Array
     """Steps since the last update."""
     inset: Array
