@@ -104,12 +104,12 @@ def sample(
         frame = frame or hull
         y = np.zeros(len(frame.basis), flat.dtype)
         if curved:
-            inside = solve(
-                functools.partial(program.values, curved), y, (inputs, program.typed(frame)), tol=0
-            )
-            if not inside.success:
-                return ended(Status.STALLED)
-            y = np.asarray(inside.x)
+            data = inputs, program.typed(frame)
+            if not program.holds(curved, y, *data):
+                inside = solve(functools.partial(program.values, curved), y, data, tol=0)
+                if not inside.success:
+                    return ended(Status.STALLED)
+                y = np.asarray(inside.x)
         walkers = Chains(program, inputs, curved, frame, np.tile(y, (chains, 1)), key)
         if curved and (status := walkers.round(has_no_end)) != Status.FEASIBLE:
             return ended(status)
@@ -122,16 +122,10 @@ def sample(
         points, strides = walkers.frame.centre + ys @ walkers.frame.basis, walkers.strides
         worth = walkers.worth(ys)
     x, violation, tol = program.judge(inputs, points.astype(flat.dtype))
-    return thawed(
-        dataclasses.replace(
-            first,
-            x=x,
-            status=jnp.int32(Status.FEASIBLE if violation <= tol else Status.STALLED),
-            violation=violation,
-            steps=first.steps + strides,
-            effective_size=jnp.asarray(worth),
-        )
-    )
+    status = Status.FEASIBLE if float(violation) <= float(tol) else Status.STALLED
+    code, steps, size = jax.device_put((np.int32(status), np.int32(first.steps) + strides, worth))
+    found = {"status": code, "violation": violation, "steps": steps, "effective_size": size}
+    return thawed(dataclasses.replace(first, x=x, **found))
 
 
 def _behind(direction: Array, x: PyTree) -> Array:

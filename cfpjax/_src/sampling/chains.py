@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,7 +13,7 @@ from cfpjax._src.reading.affine import Floats
 from cfpjax._src.sampling.frame import Frame
 from cfpjax._src.sampling.mixing import effective_size
 from cfpjax._src.sampling.program import WalkProgram
-from cfpjax._src.sampling.walk import ROUNDING, SWEEPS, Remainder
+from cfpjax._src.sampling.walk import LEG, ROUNDING, SWEEPS, Remainder
 from cfpjax._src.status import Status
 
 _PILOT = 100
@@ -38,19 +37,23 @@ class Chains:
     ) -> None:
         self._program, self._inputs, self._curved = program, inputs, curved
         self.frame, self._y, self._key = frame, y, key
-        self.strides = 0
+        self._draws = self.strides = 0
         """How many each chain has made."""
 
     def walk(self, draws: int, strides: int, report: Any = None) -> Floats:
-        self._key, key = jax.random.split(self._key)
-        frame = self._program.typed(self.frame)
-        y = self._y.astype(frame.room.dtype)
-        ys = np.asarray(
-            self._program.walk(self._curved, draws, self._inputs, frame, y, key, strides, report),
-            float,
-        )
-        self._y, self.strides = ys[:, -1], self.strides + draws * strides
-        return ys
+        """The draws, with the axes `(chains, draws, size)`."""
+        frame, legs = self._program.typed(self.frame), []
+        for done in range(0, draws, LEG):
+            count, y = min(LEG, draws - done), self._y.astype(frame.room.dtype)
+            ys = self._program.walk(
+                self._curved, self._inputs, frame, y, self._key, self._draws, count, strides
+            )
+            legs.append(np.asarray(ys, float)[:count])
+            self._y, self._draws = legs[-1][-1], self._draws + count
+            if report is not None:
+                report(count)
+        self.strides += draws * strides
+        return np.concatenate(legs).swapaxes(0, 1)
 
     def worth(self, ys: Floats) -> float:
         """The least effective size, of the frame's coordinates and of the unknowns that vary."""

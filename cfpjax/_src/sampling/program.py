@@ -61,10 +61,15 @@ class WalkProgram(Program):
         return jnp.append(dot(y, frame.columns) - frame.room, own)
 
     @functools.cached_property
+    def holds(self) -> Any:
+        """Whether they all hold. That is far less to compile than a solve."""
+        return compiled(lambda *args: (self.values(*args) <= 0).all(), glue=True, static_argnums=0)
+
+    @functools.cached_property
     def walk(self) -> Any:
-        """`(curved, draws, inputs, frame, y, key, strides, report) -> ys`."""
+        """`(curved, inputs, frame, y, key, first, draws, strides) -> ys`."""
         return compiled(
-            functools.partial(walk, lambda inputs: self.unpack(inputs)[0]), static_argnums=(0, 1, 7)
+            functools.partial(walk, lambda inputs: self.unpack(inputs)[0]), static_argnums=0
         )
 
     @functools.cached_property

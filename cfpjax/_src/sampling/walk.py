@@ -21,6 +21,8 @@ SIDES = 64
 """A frame's sides are padded to a multiple of this."""
 ROUNDING = 16
 """How many times `eps` of its size a point may move by rounding."""
+LEG = 100
+"""The most draws of one call, so that one compiled walk serves for any number."""
 _WINDOW = 12.0  # In a round frame, a chord is rarely longer than this.
 _MOST_SHRINKS = 60
 
@@ -49,15 +51,18 @@ def excess(problem: Problem, curved: Sequence[Remainder], x: Array) -> Array:
 def walk(
     problem_of: Callable[[Any], Problem],
     curved: Sequence[Remainder],
-    draws: int,
     inputs: Any,
     frame: Any,
     y: Array,
     key: Array,
+    first: Array,
+    draws: Array,
     strides: Array,
-    report: Any = None,
 ) -> Array:
-    """From `y`, one row for each chain, keep a point after every so many `strides`."""
+    """From `y`, one row for each chain, keep a point after every so many `strides`.
+
+    It fills `draws` of the `LEG` places. The `first` draw's number picks the random numbers.
+    """
 
     def curved_stride(inputs: Any, frame: Any, y: Array, chances: Array) -> Array:
         move = functools.partial(_curved_move, problem_of(inputs), curved, frame)
@@ -74,13 +79,12 @@ def walk(
             frame.columns, y, frame.room - dot(y, frame.columns), chances
         )
 
-    def draw(y: Array, key: Array) -> tuple[Array, Array]:
-        y = lax.fori_loop(0, strides, functools.partial(stride, key=key), y)
-        if report is not None:
-            jax.debug.callback(report, 1)
-        return y, y
+    def draw(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        own = jax.random.fold_in(key, first + index)
+        y = lax.fori_loop(0, strides, functools.partial(stride, key=own), state[0])
+        return y, put(state[1], y, index)
 
-    return lax.scan(draw, y, jax.random.split(key, draws))[1].swapaxes(0, 1)
+    return lax.fori_loop(0, draws, draw, (y, jnp.zeros((LEG, *y.shape), y.dtype)))[1]
 
 
 def _stride(
