@@ -8,22 +8,22 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from cfpjax._src.batching import Batch
 from cfpjax._src.engine.entry import entry_point
 from cfpjax._src.engine.job import Inputs, Result, compiled
 from cfpjax._src.engine.options import Options, limits
 from cfpjax._src.linalg.basics import select
 from cfpjax._src.methods.rounding import round_inside
 from cfpjax._src.node import PyTree, Scalar
-from cfpjax._src.optimum.haugazeau import Warm
-from cfpjax._src.optimum.multipliers import Iterate
 from cfpjax._src.problem.objective import Nearest
+from cfpjax._src.programs import warm_starts
 from cfpjax._src.programs.cache import prepare
 from cfpjax._src.programs.optimum import OptimumProgram
-from cfpjax._src.route import Context, Resuming
+from cfpjax._src.route import Resuming
 from cfpjax._src.route.table import has_closed_form
 from cfpjax._src.solution import exportable
 from cfpjax._src.status import Status
+
+_OPTIONS = Options(names=("params", "constraints"), in_training=True)
 
 
 class KeepFeasibleState(NamedTuple):
@@ -83,23 +83,12 @@ def keep_feasible(
 
     def prepared(point: PyTree, warm: Any) -> tuple["_Keeping", Inputs, bool]:
         method, bounds = Resuming(None, warm), limits(tol, max_steps)
-        return prepare(_Keeping, point, constraints, args, method, bounds, Options(), Nearest())
+        return prepare(_Keeping, point, constraints, args, method, bounds, _OPTIONS, Nearest())
 
     return optax.GradientTransformation(init, update)
 
 
 class _Keeping(OptimumProgram):
-    names = "params", "constraints"
-    cuts_on_sets = True
-
-    def context(self, batch: Batch | None, hosted: bool) -> Context:
-        """No engine, so that a step costs the same with `jit` and without."""
-        return super().context(batch, False)
-
-    @property
-    def _warm_kind(self) -> type:
-        return Iterate if self.structure.takes_newton else Warm
-
     @functools.cached_property
     def first_state(self) -> Any:
         def state(inputs: Inputs) -> KeepFeasibleState:
@@ -109,9 +98,8 @@ class _Keeping(OptimumProgram):
                 return KeepFeasibleState(found.status, found.violation, found.steps, None)
             violation = problem.judge(problem.start)
             status = jnp.where(violation <= problem.promised, Status.FEASIBLE, Status.MAX_STEPS)
-            return KeepFeasibleState(
-                status.astype(jnp.int32), violation, jnp.int32(0), self._cold(problem)
-            )
+            cold = warm_starts.cold(self.structure, problem)
+            return KeepFeasibleState(status.astype(jnp.int32), violation, jnp.int32(0), cold)
 
         return compiled(state)
 

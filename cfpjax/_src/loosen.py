@@ -25,6 +25,8 @@ from cfpjax._src.repair.program import RepairProgram
 from cfpjax._src.route import Context, Kind
 from cfpjax._src.solution import Solution
 
+_OPTIONS = Options(names=("point", ("constraints", "keep")))
+
 
 @entry_point
 def loosen(
@@ -86,7 +88,7 @@ def loosen(
         args,
         least,
         limits(tol, max_steps),
-        Options(),
+        _OPTIONS,
         Nearest(),
     )
     traced, shape = traced or is_staging(inputs[-1]), program.template.shape

@@ -11,7 +11,6 @@ from cfpjax._src.methods.base import Method
 from cfpjax._src.node import PyTree, Scalar
 from cfpjax._src.problem.objective import Lowest
 from cfpjax._src.programs.calls import optimize
-from cfpjax._src.programs.optimum import OptimumProgram
 from cfpjax._src.solution import Solution
 
 
@@ -55,6 +54,4 @@ def minimize(
         -5.0
     """
     goal, bounds = Lowest(objective), limits(tol, max_steps)
-    return optimize(
-        OptimumProgram, goal, constraints, x0, args, method, warm_start, bounds, Options()
-    )
+    return optimize(goal, constraints, x0, args, method, warm_start, bounds, Options())

@@ -5,12 +5,11 @@ from typing import Any, Literal
 from jax import Array
 
 from cfpjax._src.engine.entry import entry_point
-from cfpjax._src.engine.options import limits, recording
+from cfpjax._src.engine.options import PROJECTING, limits, recording
 from cfpjax._src.methods.base import Method
 from cfpjax._src.node import PyTree, Scalar
 from cfpjax._src.problem.objective import Nearest
 from cfpjax._src.programs.calls import optimize
-from cfpjax._src.programs.optimum import ProjectionProgram
 from cfpjax._src.solution import Solution
 
 _NEAREST = Nearest()
@@ -53,7 +52,5 @@ def project(
         [3.0, 0.0]
     """
     goal = _NEAREST if weights is None else Nearest(weights)
-    bounds, options = limits(tol, max_steps), recording(history, max_steps, progress)
-    return optimize(
-        ProjectionProgram, goal, constraints, point, args, method, warm_start, bounds, options
-    )
+    bounds, options = limits(tol, max_steps), recording(history, max_steps, progress, PROJECTING)
+    return optimize(goal, constraints, point, args, method, warm_start, bounds, options)

@@ -27,12 +27,9 @@ from cfpjax._src.solution import Solution
 from cfpjax._src.solve import solve
 
 _WARM_UP = 100  # The longest update in this many rounds caps the rest, which makes them summable.
+_OF_OBJECTIVE = Options(names=("x0", "objective"))
 _steered: weakref.WeakKeyDictionary[Program, Any] = weakref.WeakKeyDictionary()
 """The last compiled rounds of each program. They go when it leaves the cache."""
-
-
-class _Objective(Program):
-    names = "x0", "objective"
 
 
 @entry_point
@@ -71,7 +68,7 @@ def superiorize(
     stepper = Bundle(omega=1.0) if method is None or isinstance(method, Auto) else method
     program, inputs, _ = prepare(Program, x0, constraints, args, stepper, bounds, Options())
     own_args = args if wants_args(objective) else ()
-    goal, data, _ = prepare(_Objective, x0, objective, own_args, Auto(), bounds, Options())
+    goal, data, _ = prepare(Program, x0, objective, own_args, Auto(), bounds, _OF_OBJECTIVE)
     if goal.template.shape.rows != 1:
         raise ValueError(f"`objective` must return one number, not {goal.template.shape.rows}.")
     if program not in _steered or _steered[program][:2] != (goal, optimizer):

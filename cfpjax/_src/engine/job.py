@@ -16,7 +16,7 @@ from cfpjax._src.status import UNFINISHED
 
 _QUICK = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else {}
 """The older code generator is quicker, and its code is about as fast. Later XLAs have only one."""
-_UNOPTIMIZED = {"xla_backend_optimization_level": 0}
+_UNOPTIMIZED = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
 
 Inputs = Sequence[Any]
 """Arrays, of JAX or of NumPy."""
@@ -39,6 +39,19 @@ class Job(NamedTuple):
     """If it runs in Python, as `(inputs, previous) -> Result`, the statuses that it can mend."""
     shares_work: bool = True
     """Whether a group gains by its size, as batched products do, and may outgrow the cache."""
+
+    def traced_once(self) -> "Job":
+        """`vmap` first traces a single solve. A batch that takes turns can then reuse that."""
+        if self.spread != "turns" or self.on_host:
+            return self
+        single = jax.jit(lambda inputs, previous: self.run(inputs, previous, (), None))
+
+        def run(inputs: Inputs, previous: Result | None, rules: Rules, axis: str | None) -> Result:
+            if rules or axis:
+                return self.run(inputs, previous, rules, axis)
+            return single(list(inputs), previous)
+
+        return self._replace(run=run)
 
     def alone(self, rules: Rules, inputs: Inputs, previous: Result | None) -> Result:
         """One solve. A later stage runs only if the last one left it unfinished."""

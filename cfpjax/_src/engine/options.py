@@ -27,9 +27,16 @@ class Options(NamedTuple):
     """For a batch, the flattened `args_axes`."""
     race: bool = False
     mesh: Mesh | None = None
+    names: tuple[str, Any] = "x0", "constraints"
+    """What errors call the unknowns and the functions."""
+    engine_decides: bool = False
+    """Whether the caller can do without an answer, so that an engine's attempt is enough."""
+    in_training: bool = False
+    """Whether the call is `keep_feasible`'s, whose steps cost the same with `jit` and without."""
 
 
 _PLAIN = Options()
+PROJECTING = Options(names=("point", "constraints"))
 
 
 def limits(tol: Any, max_steps: Any) -> Array:
@@ -59,15 +66,16 @@ def _stored_limits(tol: float, max_steps: float, x64: bool, device: Any) -> Arra
         return jax.device_put(pair)
 
 
-def recording(history: Any, max_steps: Any, progress: Any) -> Options:
+def recording(history: Any, max_steps: Any, progress: Any, plain: Options = _PLAIN) -> Options:
     if history is False:
-        return Options(progress=True) if progress else _PLAIN
+        return plain._replace(progress=True) if progress else plain
     if history not in (True, None, "iterates"):
         raise ValueError(f'`history` must be True, False or "iterates", but it is {history!r}.')
     if history and isinstance(max_steps, jax.core.Tracer):
         raise TypeError("With `history`, `max_steps` sets an array's length and cannot be traced.")
     steps = MAX_STEPS if max_steps is None else int(max_steps)
-    return Options(history or False, steps + 1 if history else 0, bool(progress))
+    length = steps + 1 if history else 0
+    return plain._replace(history=history or False, length=length, progress=bool(progress))
 
 
 def batch_axes(problem: Sequence[PyTree], options: Options) -> tuple[list[int | None], int | None]:

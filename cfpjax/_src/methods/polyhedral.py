@@ -8,25 +8,13 @@ from jax import Array, lax
 from cfpjax._src.linalg.basics import count, epsilon, largest, select
 from cfpjax._src.methods.cuts import Cuts
 from cfpjax._src.problem.blocks import Rows
-from cfpjax._src.problem.problem import Problem, Shape, worst
-from cfpjax._src.qp.pivoting import MOST_UNKNOWNS, Basis, project_origin_by_gram_inverse
+from cfpjax._src.problem.problem import Problem, worst
+from cfpjax._src.qp.pivoting import Basis, project_origin_by_gram_inverse
 from cfpjax._src.qp.polyhedron import Projected
 from cfpjax._src.solution import Solution
 from cfpjax._src.status import Status
 from cfpjax._src.verify import Candidate
 from cfpjax._src.verify.infeasible import Finding, examine
-
-PATIENCE = 12
-"""In a batch, the steps of `Bundle` that cost about as much as this does."""
-
-
-def suits(shape: Shape) -> bool:
-    return shape.curved_rows == 0 < shape.rows <= 2048 and shape.unknowns <= MOST_UNKNOWNS
-
-
-def suits_any_point(shape: Shape) -> bool:
-    """With more unknowns, `Bundle` usually reaches some point before pivots reach the nearest."""
-    return suits(shape) and shape.unknowns <= 64
 
 
 def solve_qp(

@@ -156,16 +156,9 @@ def is_dense(shape: Shape) -> bool:
     return shape.rows * shape.unknowns <= DENSE_ENTRIES
 
 
-def step_time(shape: Shape) -> float:
-    """About how many nanoseconds a step takes. Each pivot passes over the pool."""
-    cuts = _capacity(shape) + (_fresh(shape) if is_dense(shape) or shape.curved_rows else 0)
-    pivots = min(cuts, shape.unknowns) / 4
-    return (
-        20_000
-        + shape.cost
-        + 20 * (shape.unknowns + shape.rows)
-        + 0.5 * pivots * cuts * shape.unknowns
-    )
+def pool_size(shape: Shape) -> int:
+    """How many cuts a step projects onto."""
+    return _capacity(shape) + (_fresh(shape) if is_dense(shape) or shape.curved_rows else 0)
 
 
 def _divide(problem: Problem) -> tuple[Problem, list[Block]]:

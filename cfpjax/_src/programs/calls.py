@@ -20,7 +20,6 @@ _AUTO = Auto()
 
 
 def optimize(
-    kind: type[OptimumProgram],
     goal: Goal,
     constraints: PyTree,
     x0: PyTree,
@@ -34,7 +33,9 @@ def optimize(
     method, start = _AUTO if method is None else method, freeze(x0)
     if warm_start is not None and warm_start is not False:
         method = _resuming(method, warm_start)
-    program, inputs, traced = prepare(kind, start, constraints, args, method, bounds, options, goal)
+    program, inputs, traced = prepare(
+        OptimumProgram, start, constraints, args, method, bounds, options, goal
+    )
     solution = program.answer(inputs, traced)
     return solution if start is x0 else thawed(solution)
 

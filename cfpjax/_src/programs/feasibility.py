@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -36,7 +36,6 @@ if TYPE_CHECKING:
     from cfpjax._src.programs.handover import Handover
 
 _MOST_HISTORY_BYTES = 2**32
-_NEWTON_PATIENCE = 300
 _FAILURES = Status.MAX_STEPS, Status.STALLED, Status.NONFINITE, Status.NONCONVEX
 
 
@@ -45,10 +44,6 @@ class Program:
 
     Its `inputs` are the template's, then the method's numeric options, then `[tol, max_steps]`.
     """
-
-    names: tuple[str, Any] = "x0", "constraints"
-    """What errors call the unknowns and the functions."""
-    cuts_on_sets = False
 
     def __init__(self, tree: PyTree, options: Options) -> None:
         *problem, method = tree
@@ -62,7 +57,7 @@ class Program:
         remaining = iter(axes)
         leaves = [_without(each, next(remaining)) if is_spec(each) else each for each in leaves]
         with self._ambient():
-            self.template = Template(jax.tree.unflatten(treedef, leaves), *self.names)
+            self.template = Template(jax.tree.unflatten(treedef, leaves), *options.names)
         self.count = len(axes)
 
     def build(self) -> None:
@@ -80,7 +75,7 @@ class Program:
     def structure(self) -> Structure:
         limit = getattr(self.method, "memory_limit", None)
         limit = MEMORY_LIMIT if limit is None else limit
-        return Structure(self.template, self.goal, limit, self._ambient, self.cuts_on_sets)
+        return Structure(self.template, self.goal, limit, self._ambient, self.options.in_training)
 
     @functools.cached_property
     def handover(self) -> "Handover":
@@ -116,7 +111,9 @@ class Program:
         )
 
     def context(self, batch: Batch | None, hosted: bool) -> Context:
-        call = Context(self.method, hosted, bool(self.options.history))
+        options = self.options
+        hosted = hosted and not options.in_training
+        call = Context(self.method, hosted, bool(options.history), options.engine_decides)
         if batch is None:
             return call
         pairs = zip(self.template.specs, batch.axes, strict=False)
@@ -124,10 +121,14 @@ class Program:
         return call._replace(batched=True, race=batch.race, own_entries=own)
 
     def jobs(self, batch: Batch | None, hosted: bool) -> Sequence[Job]:
-        call = self.context(batch, hosted)
-        return [self.job(step, call) for step in route.route(self.structure, call)]
+        return [*map(self._job, route.route(self.structure, self.context(batch, hosted)))]
 
-    def job(self, step: Step, call: Context) -> Job:
+    @functools.cached_property
+    def _job(self) -> Callable[[Step], Job]:
+        """Routes share the jobs that they have in common, and so their traces."""
+        return functools.cache(lambda step: self.job(step).traced_once())
+
+    def job(self, step: Step) -> Job:
         """The code for one step of the route. A subclass adds the kinds of its own question."""
         shape = self.template.shape
         match step.kind:
@@ -138,7 +139,8 @@ class Program:
             case Kind.PIVOTS:
                 return Job(self.by_pivots, "groups", shape.rows * shape.unknowns, shares_work=False)
             case Kind.NEWTON:
-                stage = Stage(Feasibility(self.structure.sites), False, _NEWTON_PATIENCE)  # type: ignore[arg-type]
+                assert self.structure.sites is not None and step.patience is not None
+                stage = Stage(Feasibility(self.structure.sites), False, step.patience.most)
                 run = functools.partial(self._continued, stage, UNFINISHED)
                 return Job(run, "turns", stage.method._footprint(shape))
             case Kind.ENGINE:
@@ -169,14 +171,18 @@ class Program:
         problem: Problem,
         begun: Solution,
         candidate: verify.Candidate,
-        offered: Array,
+        offered: Array | None,
         *,
         previous: Result | None = None,
     ) -> Result:
-        """A success if the verifier finds one, and the better of the candidate and `begun`."""
-        violation = worst(problem.values(candidate.x))
-        feasible = violation <= problem.tol
-        solved = offered & feasible & verify.is_clear(problem, candidate.x, feasible)
+        """A success if the verifier finds one, and the better of the candidate and `begun`.
+
+        `offered` says whether the stage claims a success. It is None if that is known not to be so.
+        """
+        violation, solved = worst(problem.values(candidate.x)), jnp.array(False)
+        if offered is not None:
+            feasible = violation <= problem.tol
+            solved = offered & feasible & verify.is_clear(problem, candidate.x, feasible)
         better = solved | (violation < begun.violation) | (previous is None)
         x, violation = select(better, (candidate.x, violation), (begun.x, begun.violation))
         status = jnp.where(solved, jnp.int32(Status.FEASIBLE), begun.status)

@@ -23,6 +23,7 @@ from cfpjax._src.problem.problem import worst
 from cfpjax._src.reading.tape import TooLarge
 from cfpjax._src.route import Step
 from cfpjax._src.route.costs import too_large
+from cfpjax._src.route.table import LEAST_BUDGET
 from cfpjax._src.solution import History
 from cfpjax._src.status import Note, Status
 
@@ -30,8 +31,6 @@ if TYPE_CHECKING:
     from cfpjax._src.programs.feasibility import Program
 
 _MOST_ROUNDS = 200
-_LEAST_BUDGET = 1000
-"""A smaller `max_steps` is a wish to stop early, so running out of it calls no engine."""
 _FINAL = Status.FEASIBLE, Status.UNBOUNDED
 
 
@@ -48,7 +47,7 @@ class Handover:
         self._ceilings = compiled(
             lambda *a: program.unpack(a[0])[0].ceilings(self._evaluate(*a)[:-1])
         )
-        self._finish = compiled(self._conclude, glue=True, static_argnums=3)
+        self._finish = compiled(self._conclude, glue=True, static_argnums=(3, 4))
         self._weights = compiled(self._metric)
 
     def early(self, step: Step, inputs: Inputs, previous: Result | None) -> Result | None:
@@ -59,7 +58,7 @@ class Handover:
     def last_resort(self, inputs: Inputs, previous: Result) -> Result | None:
         """Take a solve that has failed with no verdict."""
         out_of_steps = int(previous.solution.status) == Status.MAX_STEPS
-        brief = out_of_steps and np.asarray(inputs[-1])[1] < _LEAST_BUDGET
+        brief = out_of_steps and np.asarray(inputs[-1])[1] < LEAST_BUDGET
         wanted = not brief and self._price.fits(self.density(inputs))
         return self._on_host(inputs, previous, True, False) if wanted else previous
 
@@ -77,7 +76,10 @@ class Handover:
         goal, accepted = self._program.goal, list[Result]()
 
         def concluded(answer: Answer) -> Result:
-            return self._finish(inputs, previous, answer.typed(self._unknowns.dtype), last)
+            """The tests of a point, and those of a ray, are compiled only once there is one."""
+            typed = answer.typed(self._unknowns.dtype)
+            typed = typed if answer.ray.any() else typed._replace(ray=None)
+            return self._finish(inputs, previous, typed, last, answer.claim == Status.FEASIBLE)
 
         def accepts(answer: Answer) -> bool:
             result = concluded(answer)
@@ -154,7 +156,7 @@ class Handover:
             blank = Answer.blank(np.zeros(unknowns.size), problem.shape.rows).typed(dtype)
             operands = self.reader.arrays(own), problem.start, inputs[-1], self._metric(inputs)
             answer = jax.pure_callback(callback, blank, *operands, vmap_method="sequential")
-            return self._conclude(inputs, None, answer, last)
+            return self._conclude(inputs, None, answer, last, True)
 
         return Job(run)
 
@@ -201,7 +203,7 @@ class Handover:
         return jnp.where((point.broken | point.problem.nonconvex)[rows, None], jnp.nan, gradients)
 
     def _conclude(
-        self, inputs: Inputs, previous: Result | None, answer: Answer, last: bool
+        self, inputs: Inputs, previous: Result | None, answer: Answer, last: bool, may_offer: bool
     ) -> Result:
         program, (problem, _, max_steps) = self._program, self._program.unpack(inputs)
         before, values = program.begin(problem, previous), problem.values(answer.x)
@@ -241,7 +243,7 @@ class Handover:
 
         duals = jnp.where(answer.unsigned, problem.signed(answer.duals, answer.x), answer.duals)
         candidate = verify.Candidate(answer.x, duals, answer.subgradient, answer.error, answer.ray)
-        offered = answer.claim == Status.FEASIBLE
+        offered = answer.claim == Status.FEASIBLE if may_offer else None
         result = program.conclude(problem, begun, candidate, offered, previous=previous)
         decided = jnp.isin(result.solution.status, np.array([*_FINAL, Status.INFEASIBLE]))
         result.solution.notes |= answer.engine * decided

@@ -12,26 +12,29 @@ from cfpjax._src import derivative, route, verify
 from cfpjax._src.engine import loop
 from cfpjax._src.engine.job import Inputs, Job, Result, Rules
 from cfpjax._src.engine.rules import Budget, Recording, Stall
-from cfpjax._src.linalg.basics import norm, select
+from cfpjax._src.linalg.basics import epsilon, norm, select
 from cfpjax._src.methods import polyhedral
 from cfpjax._src.methods.rounding import round_inside
 from cfpjax._src.optimum.base import Search
-from cfpjax._src.optimum.multipliers import Multipliers
 from cfpjax._src.optimum.spectral import Spectral
 from cfpjax._src.optimum.splitting import project_polyhedron
 from cfpjax._src.problem import reductions
 from cfpjax._src.problem.problem import Problem
+from cfpjax._src.programs import warm_starts
+from cfpjax._src.programs.candidates import CandidateProgram
 from cfpjax._src.programs.feasibility import run_stage
-from cfpjax._src.programs.judging import Judging
 from cfpjax._src.qp.pivoting import Basis
-from cfpjax._src.route import Context, Kind, Step
+from cfpjax._src.route import Kind, Step
 from cfpjax._src.route.costs import Patience
 from cfpjax._src.status import UNFINISHED, Status
 from cfpjax._src.verify import Candidate
 
+_CLOSE = 1e-3
+"""The share of its distance from the start within which a refused candidate is worth mending."""
 
-class OptimumProgram(Judging):
-    def job(self, step: Step, call: Context) -> Job:
+
+class OptimumProgram(CandidateProgram):
+    def job(self, step: Step) -> Job:
         problem, shape = self.structure, self.template.shape
         match step.kind:
             case Kind.CLOSED_FORM:
@@ -49,13 +52,10 @@ class OptimumProgram(Judging):
                 run = functools.partial(self._search, step.number, step.patience)
                 return Job(run, search.spread(shape), search._footprint(shape))
             case Kind.DIAGNOSIS:
-                # Under a trace a retry is one more verdict to compile, and Newton needs none.
-                last = route.searches(problem, self.method)[-1]
-                retries = call.hosted or not isinstance(last, Multipliers)
                 method = route.stages(problem, self.method)[step.number].method
-                run = functools.partial(self._diagnose, step.number, retries)
+                run = functools.partial(self._diagnose, step.number, step.retries)
                 return Job(run, "turns", method._footprint(shape))
-        return super().job(step, call)
+        return super().job(step)
 
     def _by_gradients(self, patience: Patience | None, inputs: Inputs, *rest: Any) -> Result:
         method = Spectral() if patience is None else Spectral(self.steps_for(patience, inputs))
@@ -126,7 +126,7 @@ class OptimumProgram(Judging):
             begun,
             Candidate(x, reductions.summed(problem, duals)),
             found.success,
-            warm=self._iterate(problem, x, duals),
+            warm=warm_starts.iterate_at(self.structure, problem, x, duals),
             verdict=verify.of_rows(problem, rows, candidate._replace(x=x), axis),
         )
 
@@ -211,7 +211,7 @@ class OptimumProgram(Judging):
         """
         problem, method, max_steps = self.unpack(inputs)
         (candidate, failure, *_), begun = previous.extra, self.begin(problem, previous)
-        close = norm(candidate.x - begun.x) <= 1e-3 * norm(candidate.x - problem.start)
+        close = norm(candidate.x - begun.x) <= _CLOSE * norm(candidate.x - problem.start)
         begun.x = jnp.where(close & (begun.violation > problem.tol), candidate.x, begun.x)
         begun.x = jnp.where(candidate.ray.any(), problem.start, begun.x)
         stage = route.stages(self.structure, method)[index]
@@ -225,10 +225,5 @@ class OptimumProgram(Judging):
 
     def _moved(self, problem: Problem, candidate: Candidate, x: Array) -> Array:
         """A subgradient holds only at the point that it was claimed for, to rounding."""
-        eps = float(jnp.finfo(x.dtype).eps)
-        near = norm(x - candidate.x) <= 1000 * eps * norm(x) + 1e-7 * norm(x - problem.start)
+        near = norm(x - candidate.x) <= 1000 * epsilon(x) * norm(x) + 1e-7 * norm(x - problem.start)
         return jnp.where(near, candidate.subgradient, jnp.nan)  # type: ignore[arg-type]
-
-
-class ProjectionProgram(OptimumProgram):
-    names = "point", "constraints"

@@ -14,7 +14,7 @@ from cfpjax._src.engine.progress import Bar
 from cfpjax._src.node import is_staging, is_traced
 from cfpjax._src.status import UNFINISHED, Status
 
-_SETTLED = {Status.FEASIBLE, Status.INFEASIBLE, Status.STOPPED, Status.UNBOUNDED}
+_DECIDED = {Status.FEASIBLE, Status.INFEASIBLE, Status.STOPPED, Status.UNBOUNDED}
 
 
 class Pipeline:
@@ -76,7 +76,7 @@ class Pipeline:
     def _run(self, stages: Sequence[Any], inputs: Inputs, result: Any) -> Result:
         for stage in stages:
             codes = None if result is None else _codes(result.solution.status)
-            if codes is not None and codes <= _SETTLED:
+            if codes is not None and codes <= _DECIDED:
                 break
             if not isinstance(stage, Job):
                 result = stage(inputs, result) if codes is None or UNFINISHED in codes else result

@@ -28,8 +28,6 @@ from cfpjax._src.linalg.unrolled import (
 from cfpjax._src.qp.polyhedron import Projected
 from cfpjax._src.tolerances import Tolerances
 
-MOST_UNKNOWNS = 256
-
 
 class Basis(NamedTuple):
     """Active rows, each in a slot, for a projection with other bounds to start from."""

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cfpjax._src.batching import Batch
+from cfpjax._src.engine.entry import thawed
 from cfpjax._src.engine.job import Inputs, compiled
-from cfpjax._src.engine.options import Options, limits
+from cfpjax._src.engine.options import PROJECTING, Options, limits
 from cfpjax._src.linalg.basics import divide, dot, largest, select
 from cfpjax._src.node import Node, PyTree, is_traced, static
 from cfpjax._src.problem.layout import join, split
@@ -26,10 +26,8 @@ from cfpjax._src.problem.modules import freeze, thaw
 from cfpjax._src.problem.objective import Goal, Lowest, Nearest
 from cfpjax._src.problem.sets import Set, as_set, is_constraint
 from cfpjax._src.programs.calls import optimize
-from cfpjax._src.programs.optimum import OptimumProgram, ProjectionProgram
 from cfpjax._src.repair.goal import Least
 from cfpjax._src.repair.program import RepairProgram
-from cfpjax._src.route import Context
 from cfpjax._src.solution import Solution
 from cfpjax._src.status import Status
 from cfpjax._src.tolerances import Tolerances
@@ -37,13 +35,8 @@ from cfpjax._src.tolerances import Tolerances
 _SECOND_STEPS = 300
 _WIDEST_WEIGHTS = 1e8
 """Traced weights get the tiers that this ratio can need. The last tier takes all that is left."""
-
-
-class _Attempt(ProjectionProgram):
-    """A projection that `loosen` can do without, so that an engine's attempt is enough."""
-
-    def context(self, batch: Batch | None, hosted: bool) -> Context:
-        return super().context(batch, hosted)._replace(engine_decides=True)
+_ATTEMPT = PROJECTING._replace(engine_decides=True)
+"""For a projection that `loosen` can do without."""
 
 
 def count_tiers(weights: PyTree, dtype: Any) -> int:
@@ -73,9 +66,9 @@ def by_shifts(
     """`given` is `(constraints, keep)`, and `options` are for each solve."""
     lifted = _lift(program, inputs, *given, args, least.norm, options)
     # A value that weighs nothing would take slack for nothing.
-    doubtful = any(is_traced(each) or not np.all(each) for each in jax.tree.leaves(least.weights))
-    wanted = doubtful or not traced
-    nearest = lifted.solve(_Attempt, Nearest(), given, lifted.point) if wanted else None
+    weightless = any(is_traced(w) or not np.all(w) for w in jax.tree.leaves(least.weights))
+    wanted = weightless or not traced
+    nearest = lifted.solve(_ATTEMPT, Nearest(), given, lifted.point) if wanted else None
     if nearest is not None and not traced and nearest.success:
         return program.with_slack(inputs, dataclasses.replace(nearest, x=freeze(nearest.x)))
     found = _least(lifted, count_tiers(least.weights, lifted.tol.dtype), traced)
@@ -136,11 +129,11 @@ class _Lifted(NamedTuple):
     args: tuple[Any, ...]
     cost: _Cost
     tol: Array
-    options: dict[str, Any]
+    settings: dict[str, Any]
 
     def solve(
         self,
-        kind: type[OptimumProgram],
+        options: Options,
         objective: Goal,
         constraints: PyTree,
         start: PyTree,
@@ -148,13 +141,12 @@ class _Lifted(NamedTuple):
         steps: int = 10_000,
     ) -> Solution:
         """It takes no step unless it is `wanted`, and by default at most `steps`."""
-        method, tol, most = (self.options[name] for name in ("method", "tol", "max_steps"))
+        method, tol, most = (self.settings[name] for name in ("method", "tol", "max_steps"))
         if wanted is not None:
-            most = jnp.where(wanted, steps if most is None else most, 0)
+            most = steps if most is None else most
+            most = jnp.where(wanted, most, 0) if is_traced(wanted) else most * bool(wanted)
         bounds = limits(tol, most)
-        return optimize(
-            kind, objective, constraints, start, self.args, method, None, bounds, Options()
-        )
+        return optimize(objective, constraints, start, self.args, method, None, bounds, options)
 
 
 def _lift(
@@ -177,14 +169,12 @@ def _lift(
         for k, size in enumerate(sizes)
     ]
     shifted, ranked, first = [], [], 0
-    for item, label, flag, own in zip(
-        items, template.labels[: len(items)], is_ranked, split(weights, sizes), strict=True
-    ):
-        if flag:
-            ranked.append((as_set(item, label), own))
+    for k, (item, label) in enumerate(zip(items, template.labels, strict=False)):
+        if is_ranked[k]:
+            ranked.append((as_set(item, label), split(weights, sizes)[k]))
         else:
             shifted.append(Shifted(as_set(item, label), first)._named(label))
-            first += own.size
+            first += sizes[k]
     cost = _Cost(
         weights[~np.repeat(np.array(is_ranked, bool), sizes)] if ranked else weights, ranked, norm
     )
@@ -218,22 +208,27 @@ def _held(norm: float, shifts: Array, tiers: Array, fixed: Any, tol: Array, room
     return _Within(jnp.where(own, sizes, jnp.inf))
 
 
-@functools.partial(compiled, glue=True)
 def _has_slack(shifts: Array, weights: Array, tol: Array) -> Array:
     return (jnp.abs(shifts) * (weights > 0) > tol).any()
 
 
+@functools.partial(compiled, glue=True, static_argnums=3)
+def _status(found: Solution, weights: Array, tol: Array, ranked: bool) -> Array:
+    """No slack at all needs no multipliers to show that it is least."""
+    none = (found.violation <= tol) & ~_has_slack(found.x, weights, tol) & (not ranked)
+    return jnp.where(none, jnp.int32(Status.FEASIBLE), found.status)
+
+
 def _least(lifted: _Lifted, count: int, traced: bool) -> Solution:
     """One solve for each tier. The next lighter values take part, as far as they can sway it."""
-    cost, start = lifted.cost, (lifted.point, jnp.zeros_like(lifted.cost.weights))
+    cost = lifted.cost
+    start = lifted.point, np.zeros(cost.weights.shape, cost.weights.dtype)
 
     def judged(found: Solution, weights: Array) -> Solution:
-        """No slack at all needs no multipliers to show that it is least."""
-        none = (found.violation <= lifted.tol) & ~_has_slack(found.x[1], weights, lifted.tol)
-        status = jnp.where(none & (not cost.ranked), jnp.int32(Status.FEASIBLE), found.status)
+        shifts = dataclasses.replace(found, x=found.x[1])
         return Solution(
             freeze(found.x),
-            status,
+            _status(shifts, weights, lifted.tol, bool(cost.ranked)),
             found.violation,
             found.steps,
             found.evaluations,
@@ -245,7 +240,7 @@ def _least(lifted: _Lifted, count: int, traced: bool) -> Solution:
 
     if count == 1 or cost.ranked:
         found = judged(
-            lifted.solve(OptimumProgram, Lowest(cost), lifted.constraints, start), cost.weights
+            lifted.solve(Options(), Lowest(cost), lifted.constraints, start), cost.weights
         )
         return dataclasses.replace(found, x=thaw(found.x))
     tiers, lightest = _tiers(cost.weights, count), Tolerances.of(cost.weights).widest_tier ** -1.5
@@ -261,7 +256,7 @@ def _least(lifted: _Lifted, count: int, traced: bool) -> Solution:
             *lifted.constraints,
             _held(cost.norm, z[1], tiers, fixed, lifted.tol, lifted.tol / 2),
         )
-        return judged(lifted.solve(OptimumProgram, Lowest(own), parts, thaw(z), wanted), weights)
+        return judged(lifted.solve(Options(), Lowest(own), parts, thaw(z), wanted), weights)
 
     def one_tier(last: Solution, index: Any) -> tuple[Solution, None]:
         left = (tiers * (jnp.arange(count) >= index)[:, None]).any(0)
@@ -290,19 +285,36 @@ def _least(lifted: _Lifted, count: int, traced: bool) -> Solution:
 def _nearest(lifted: _Lifted, least: Solution, differentiable_curves: bool) -> Solution:
     """The nearest point that needs no more slack, if that is found, and otherwise the same."""
     cost, shifts = lifted.cost, least.x[1]
-    tiers = _tiers(cost.weights, 1 if cost.norm != 1 else count_tiers(cost.weights, shifts.dtype))
-    within = _held(cost.norm, shifts, tiers, np.ones(len(tiers), bool), lifted.tol, 0)
+    count = 1 if cost.norm != 1 else count_tiers(cost.weights, shifts.dtype)
+    within, conflict = _holding(cost.norm, count, shifts, cost.weights, lifted.tol)
     parts = *lifted.constraints, within, [restated(item, OnFirst) for item, _ in cost.ranked]
     # Curved sets that only touch have no multipliers, and so no derivative of a nearest point.
-    conflict = _has_slack(shifts, cost.weights, lifted.tol)
-    wanted = least.success & ~(conflict & differentiable_curves)
+    wanted = least.success & ~conflict if differentiable_curves else least.success
     weights = jax.tree.map(lambda _: 1.0, freeze(lifted.point)), 0.0
-    kind = _Attempt if not is_traced(conflict) and conflict else ProjectionProgram
+    options = _ATTEMPT if not is_traced(conflict) and conflict else PROJECTING
     start = lifted.point, lax.stop_gradient(shifts)
-    near = lifted.solve(kind, Nearest(weights), parts, start, wanted, _SECOND_STEPS)
-    own, other = ((freeze(each.x), each.violation) for each in (near, least))
+    near = lifted.solve(options, Nearest(weights), parts, start, wanted, _SECOND_STEPS)
+    both = (dataclasses.replace(each, x=freeze(each.x)) for each in (near, least))
+    return thawed(_better(*both, wanted, conflict, bool(cost.ranked)))
+
+
+@functools.partial(compiled, glue=True, static_argnums=(0, 1))
+def _holding(
+    norm: float, count: int, shifts: Array, weights: Array, tol: Array
+) -> tuple[_Within, Array]:
+    """What keeps the cost of all tiers, and whether there is any slack."""
+    within = _held(norm, shifts, _tiers(weights, count), np.ones(count, bool), tol, 0)
+    return within, _has_slack(shifts, weights, tol)
+
+
+@functools.partial(compiled, glue=True, static_argnums=4)
+def _better(
+    near: Solution, least: Solution, wanted: Array, conflict: Array, ranked: bool
+) -> Solution:
+    """With no conflict the nearest point was promised, so missing it is a failure."""
+    own, other = ((each.x, each.violation) for each in (near, least))
     x, violation = select(near.success & wanted, own, other)
-    failed = wanted & ~near.success & ~conflict & (not cost.ranked)
+    failed = wanted & ~near.success & ~conflict & (not ranked)
     status = jnp.where(failed, jnp.int32(Status.STALLED), least.status)
     steps = least.steps + near.steps
-    return dataclasses.replace(least, x=thaw(x), status=status, violation=violation, steps=steps)
+    return dataclasses.replace(least, x=x, status=status, violation=violation, steps=steps)

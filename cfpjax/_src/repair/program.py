@@ -20,7 +20,7 @@ from cfpjax._src.problem.weights import flat_weights
 from cfpjax._src.programs.feasibility import Program
 from cfpjax._src.repair import soft_rows
 from cfpjax._src.repair.soft_rows import Soft
-from cfpjax._src.route import Context, Kind, Step
+from cfpjax._src.route import Kind, Step
 from cfpjax._src.route.structure import Goal
 from cfpjax._src.solution import Solution
 from cfpjax._src.status import UNFINISHED, Note, Status
@@ -38,8 +38,6 @@ class RepairProgram(Program):
 
     The `extra` of a result is its `_Sides`.
     """
-
-    names = "point", ("constraints", "keep")
 
     @property
     def goal(self) -> Goal:
@@ -66,7 +64,7 @@ class RepairProgram(Program):
                 problem.promised,
             )
 
-        return compiled(measure)
+        return compiled(measure, glue=True)
 
     @functools.cached_property
     def with_slack(self) -> Any:
@@ -99,10 +97,10 @@ class RepairProgram(Program):
         """For a few linear rows and the norm 2."""
         return self._attach(inputs, self.result(inputs, traced=True))
 
-    def job(self, step: Step, call: Context) -> Job:
+    def job(self, step: Step) -> Job:
         if step.kind != Kind.SOFT_PIVOTS:
-            return super().job(step, call)
-        first = super().job(Step(Kind.PIVOTS), call)._replace(run=self._by_gram_inverse)
+            return super().job(step)
+        first = super().job(Step(Kind.PIVOTS))._replace(run=self._by_gram_inverse)
         return [first, Job(self._by_orthogonal_factor)][step.number]
 
     def by_pivots(

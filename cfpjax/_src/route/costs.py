@@ -12,6 +12,7 @@ import numpy as np
 
 from cfpjax._src.methods.base import Method
 from cfpjax._src.methods.working_set import WorkingSet
+from cfpjax._src.optimum.haugazeau import pool_size
 from cfpjax._src.problem.problem import Shape
 from cfpjax._src.problem.template import Template
 from cfpjax._src.reading import BYTES_PER_ENTRY
@@ -194,12 +195,27 @@ def newton_time(shape: Shape, size: Size) -> float:
     return 30 * min(20_000 + (20 + unknowns) * touched + 0.05 * unknowns**3, 2e4 + 1000 * touched)
 
 
+def haugazeau_time(shape: Shape) -> float:
+    """One step of `Haugazeau`. Each pivot passes over the pool."""
+    cuts = pool_size(shape)
+    pivoting = 0.5 * min(cuts, shape.unknowns) / 4 * cuts * shape.unknowns
+    return 20_000 + shape.cost + 20 * (shape.unknowns + shape.rows) + pivoting
+
+
+def working_set_steps(shape: Shape, method: WorkingSet) -> int:
+    """One of its steps, in steps of `Bundle`, whose fixed cost is that of 20,000 numbers."""
+    return _pivot_work(shape, method) // (2 * (shape.cost + 20_000))
+
+
+def _pivot_work(shape: Shape, method: WorkingSet) -> int:
+    return min(shape.unknowns, shape.rows + method._kept(shape)) * method._footprint(shape)
+
+
 def working_set_time(shape: Shape, method: Method) -> float:
     """What the last compiled stage would take. Only a small or a linear problem is safe with it."""
     if not isinstance(method, WorkingSet):
         return np.inf
-    pivots = min(shape.unknowns, shape.rows + method._kept(shape))
-    once = 0.5 * pivots * method._footprint(shape)
+    once = 0.5 * _pivot_work(shape, method)
     if shape.curved_rows == 0:
         return once
     return np.inf if 100 * once > _OVERHEAD else 100 * once

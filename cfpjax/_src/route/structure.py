@@ -26,6 +26,10 @@ if TYPE_CHECKING:
 Goal = Literal["any", "nearest", "least", "slack"]
 
 
+def suits_pivots(shape: Shape) -> bool:
+    return shape.curved_rows == 0 < shape.rows <= 2048 and shape.unknowns <= 256
+
+
 class Resuming(Auto):
     """The default method, with a `warm_start`. A start costs time, never correctness."""
 
@@ -37,12 +41,12 @@ class Context(NamedTuple):
     hosted: bool
     """Whether Python can take part between the stages, as it cannot under a trace."""
     history: bool = False
+    engine_decides: bool = False
+    """Whether a model that was read in full gets an engine, and nothing after that."""
     batched: bool = False
     race: bool = False
     own_entries: int = 0
     """How many numbers each member of a batch has to itself."""
-    engine_decides: bool = False
-    """Whether a model that was read in full gets an engine, and nothing after that."""
 
 
 @dataclasses.dataclass(eq=False)
@@ -55,8 +59,8 @@ class Structure:
     """An engine's."""
     ambient: Callable[[], Any]
     """The context in which to trace."""
-    cuts_on_sets: bool = False
-    """Whether a projection onto sets and rows takes cuts at any size."""
+    in_training: bool = False
+    """Whether it is `keep_feasible`'s. On sets and rows its stored state is cuts, at any size."""
 
     @property
     def shape(self) -> Shape:
@@ -83,7 +87,7 @@ class Structure:
     def takes_newton(self) -> bool:
         """Otherwise cuts do. They are exact on linear rows, and faster on many simple sets."""
         only_sets = self.is_plain_distance and "curved" not in self.shape.kinds
-        if self.is_polyhedral or (only_sets and self.cuts_on_sets) or self.sites is None:
+        if self.is_polyhedral or (only_sets and self.in_training) or self.sites is None:
             return False
         return not only_sets or is_dense(self.shape.unknowns, self.sites.size)
 

@@ -5,30 +5,32 @@ unfinished, and the verifier gives every verdict, so a route changes the cost an
 """
 
 import enum
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from cfpjax._src.methods import polyhedral
 from cfpjax._src.methods.auto import Auto
-from cfpjax._src.methods.base import Stage
-from cfpjax._src.methods.bundle.boxed import Boxed
 from cfpjax._src.methods.conic import Conic
-from cfpjax._src.methods.working_set import WorkingSet
 from cfpjax._src.optimum import haugazeau
-from cfpjax._src.optimum.base import PATIENCE, Search
-from cfpjax._src.optimum.descent import Descent
+from cfpjax._src.optimum.base import PATIENCE
 from cfpjax._src.optimum.dykstra import Dykstra
-from cfpjax._src.optimum.haugazeau import Haugazeau, Warm
-from cfpjax._src.optimum.multipliers import Iterate, Multipliers
+from cfpjax._src.optimum.multipliers import Multipliers
 from cfpjax._src.optimum.multipliers.method import Feasibility
-from cfpjax._src.optimum.spectral import LEAST_UNKNOWNS, Spectral
+from cfpjax._src.optimum.spectral import Spectral
 from cfpjax._src.route import costs
 from cfpjax._src.route.costs import Patience
-from cfpjax._src.route.structure import Context, Resuming, Structure
+from cfpjax._src.route.methods import cuts_are_dear, searches, stages
+from cfpjax._src.route.structure import Context, Resuming, Structure, suits_pivots
 
+LEAST_BUDGET = 1000
+"""A smaller `max_steps` is a wish to stop early, so running out of it calls no last resort."""
 _LEAST_STEPS, _LEAST_GRADIENT_STEPS = 15, 60
+_BEFORE_PIVOTS = Patience(12, 12)
+"""In a batch, the steps of `Bundle` that cost about as much as pivots do."""
+_FEW_UNKNOWNS = 64
+"""With more, `Bundle` usually reaches some point before pivots reach the nearest."""
+_MANY_UNKNOWNS = 128
+"""With fewer, an engine or Newton's method is quick, and gradients are not worth compiling."""
 _FEW_STEPS = 10
 """An engine leads if it takes less time than this many steps on cuts."""
 _CHEAP_STEP = 40_000
@@ -74,6 +76,8 @@ class Step(NamedTuple):
     """An engine runs if, with the data's density, it would take less time than this."""
     final: bool = False
     """Whether an engine's failure on a model that was read in full ends the solve."""
+    retries: bool = False
+    """Whether a diagnosis asks again if its point is optimal, which is one more test to compile."""
 
 
 Row = tuple[Any, Step]
@@ -92,18 +96,20 @@ def _any_point(problem: Structure, call: Context) -> list[Row]:
     shape, price = problem.shape, problem.price
     rival = costs.working_set_time(shape, own[-1].method)
     engine, patience = _engine_beats(problem, call, rival), None
-    pivots = call.batched and not (call.race or call.history) and polyhedral.suits_any_point(shape)
+    few = suits_pivots(shape) and shape.unknowns <= _FEW_UNKNOWNS
+    pivots = few and call.batched and not (call.race or call.history)
     if pivots:
-        patience = Patience(polyhedral.PATIENCE, polyhedral.PATIENCE)
+        patience = _BEFORE_PIVOTS
     elif engine:  # Where the price is a guess, the loop gets longer to show its own rate.
         least, most = _LEAST_STEPS * (3 if price.is_a_guess else 1), int(own[0].patience or 0)
         patience = Patience(least, most, costs.step_time(shape, price.size), rival)
-    hard = "curved" in shape.kinds and call.method._cuts_are_dear(shape)
+    hard = "curved" in shape.kinds and cuts_are_dear(shape, call.method.memory_limit)
+    newton = hard and not call.hosted and _newton_fits(problem, call.method)
     return [
         (True, Step(Kind.LOOP, patience=patience)),
         (pivots, Step(Kind.PIVOTS)),
         (engine, Step(Kind.ENGINE, rival=rival)),
-        (hard and not call.hosted and _newton_fits(problem, call.method), Step(Kind.NEWTON)),
+        (newton, Step(Kind.NEWTON, patience=Patience(300, 300))),
         *later,
         _last_resort(problem, call),
     ]
@@ -120,10 +126,8 @@ def _nearest(problem: Structure, call: Context) -> list[Row]:
         brief, long = costs.newton_time(shape, problem.price.size), 0.0
         patience = None
     else:  # On linear rows that all fit the pool, one step on cuts is exact.
-        step, exact = (
-            haugazeau.step_time(shape),
-            not shape.curved_rows and haugazeau.is_dense(shape),
-        )
+        step = costs.haugazeau_time(shape)
+        exact = not shape.curved_rows and haugazeau.is_dense(shape)
         brief = step * (1 if exact else _FEW_STEPS)
         long = 0 if step < _CHEAP_STEP or (exact and may_lead) else step * PATIENCE
         patience = Patience(_LEAST_STEPS, PATIENCE, step, long)
@@ -162,7 +166,7 @@ def repairs(problem: Structure, call: Context, norm: float, tiers: range) -> lis
     """
     shape = problem.shape
     linear = not shape.curved_rows and 1 in tiers
-    few = polyhedral.suits(shape) and shape.rows <= _MOST_SOFT_ROWS
+    few = suits_pivots(shape) and shape.rows <= _MOST_SOFT_ROWS
     soft = linear and few and norm == 2 and not call.hosted and _is_free(call)
     rows = [
         (linear and call.hosted, Kind.ELASTIC),
@@ -194,50 +198,21 @@ def _general(problem: Structure, call: Context) -> list[Row]:
     count = len(stages(problem, call.method))
     if problem.goal == "any":
         return [(True, Step(Kind.LOOP, k)) for k in range(count)]
+    own = searches(problem, call.method)
+    retries = call.hosted or not isinstance(own[-1], Multipliers)  # Newton's steps aim inside.
     return [
-        *((True, Step(Kind.SEARCH, k)) for k in range(len(searches(problem, call.method)))),
-        *((True, Step(Kind.DIAGNOSIS, k)) for k in range(count)),
+        *((True, Step(Kind.SEARCH, k)) for k in range(len(own))),
+        *((True, Step(Kind.DIAGNOSIS, k, retries=retries)) for k in range(count)),
     ]
 
 
-def searches(problem: Structure, method: Any) -> list[Search]:
-    """The methods for an optimum. Cuts follow Newton's method if the trace hides a kink."""
-    if isinstance(method, Search):
-        return [method]
-    warm, cuts = getattr(method, "warm", None), list[Search]([Descent()])
-    if problem.is_plain_distance:
-        cuts = [Haugazeau(warm if isinstance(warm, Warm) else None)]
-    if not problem.takes_newton or problem.sites is None:
-        return cuts
-    newton = Multipliers(problem.sites, warm if isinstance(warm, Iterate) else None)
-    return [newton, *cuts] if problem.sites.hidden else [newton]
-
-
-def stages(problem: Structure, method: Any) -> Sequence[Stage]:
-    """The loops for a feasible point. After a search, they explain its failure.
-
-    Raises `TypeError` if the method does not answer the question.
-    """
-    shape, name = problem.shape, type(method).__name__
-    if problem.goal == "slack":
-        return ()
-    if problem.goal == "any":
-        if isinstance(method, Search):
-            raise TypeError(f"{name} is a method for `project`.")
-        return method._stages(shape)
-    if problem.goal == "least" and not isinstance(method, Auto | Conic):
-        raise TypeError(f"`minimize` takes `Auto()` or `Conic()`, not {name}.")
-    if not isinstance(method, Auto | Conic | Search):
-        raise TypeError(
-            f"{name} finds some feasible point, not the nearest. "
-            "Leave `method` out, or use `Conic()` or `Dykstra()`."
-        )
-    if isinstance(method, Search):  # Under weights, a set's own projection is of no use.
-        bent = problem.is_weighted and shape.curved_rows
-        method._stages(shape._replace(kinds=("curved",)) if bent else shape)
-    *earlier, last = Auto()._stages(shape)
-    is_cheap = isinstance(last.method, WorkingSet) and len(earlier) == 1
-    return (last,) if is_cheap else (*Boxed.if_suited(shape), last)
+def iterate_found(problem: Structure, call: Context) -> Literal["all", "multipliers", "point"]:
+    """How much of Newton's iterate every success comes with. A derivative finds the rest."""
+    kinds = {step.kind for step in route(problem, call)}
+    by_newton = isinstance(searches(problem, call.method)[0], Multipliers)
+    if problem.has_plain_rows or kinds & {Kind.GRADIENTS, Kind.CALLBACK} or not by_newton:
+        return "point"
+    return "multipliers" if Kind.PIVOTS_ON_PIECES in kinds else "all"
 
 
 def has_closed_form(problem: Structure, call: Context) -> bool:
@@ -263,7 +238,7 @@ def _last_resort(problem: Structure, call: Context) -> Row:
 
 def _pivots(problem: Structure, call: Context) -> Row:
     """For a small quadratic program."""
-    small = _is_free(call) and problem.rows is not None and polyhedral.suits(problem.rows)
+    small = _is_free(call) and problem.rows is not None and suits_pivots(problem.rows)
     if problem.has_plain_rows:
         return small, Step(Kind.PIVOTS)
     return small and problem.takes_newton, Step(Kind.PIVOTS_ON_PIECES)
@@ -282,7 +257,7 @@ def _suits_splitting(problem: Structure, call: Context, pivots: bool) -> bool:
 def _suits_gradients(problem: Structure) -> bool:
     """For a smooth function of many unknowns, in at most one set that has a projection."""
     shape = problem.shape
-    simple = shape.unknowns >= LEAST_UNKNOWNS and (shape.single_set or not shape.kinds)
+    simple = shape.unknowns >= _MANY_UNKNOWNS and (shape.single_set or not shape.kinds)
     return simple and not (problem.sites is not None and problem.sites.objective_has_kinks)
 
 

@@ -4,30 +4,23 @@ import dataclasses
 import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from cfpjax._src import derivative, route, verify
 from cfpjax._src.engine.job import Inputs, Result, compiled
 from cfpjax._src.linalg.basics import select
-from cfpjax._src.methods import polyhedral
-from cfpjax._src.methods.conic import Conic
-from cfpjax._src.methods.cuts import Cuts
 from cfpjax._src.node import is_staging
-from cfpjax._src.optimum.haugazeau import Haugazeau, Warm
-from cfpjax._src.optimum.multipliers import Iterate, Lagrangian, Multipliers
-from cfpjax._src.optimum.multipliers.equilibration import Scaling
+from cfpjax._src.optimum.haugazeau import Warm
+from cfpjax._src.optimum.multipliers import Iterate
 from cfpjax._src.problem.problem import Problem
+from cfpjax._src.programs import warm_starts
 from cfpjax._src.programs.feasibility import Program
-from cfpjax._src.qp.pivoting import Basis
-from cfpjax._src.route import Kind, Resuming
+from cfpjax._src.route import Resuming
 from cfpjax._src.route.structure import Goal
-from cfpjax._src.solution import Solution, exportable
+from cfpjax._src.solution import Solution
 from cfpjax._src.status import UNFINISHED, Note, Status
 from cfpjax._src.verify import Candidate
-
-exportable(Basis, Cuts, Iterate, Scaling, Warm)
 
 
 class Extra(NamedTuple):
@@ -40,7 +33,7 @@ class Extra(NamedTuple):
     iterate: Iterate | None
 
 
-class Judging(Program):
+class CandidateProgram(Program):
     """For a template with an objective. A subclass has the stages."""
 
     @property
@@ -49,24 +42,15 @@ class Judging(Program):
 
     def build(self) -> None:
         super().build()
-        warm, template = getattr(self.method, "warm", None), self.template
-        if not isinstance(self.method, Resuming) or warm is None:
-            return
-        blank = jax.eval_shape(
-            lambda own: self._cold(template.problem(own, -jnp.ones(()))), template.specs
-        )
-        if type(warm) is type(blank) and _kinds(warm) != _kinds(blank):
-            raise ValueError(
-                "`warm_start` is the solution of a problem with other shapes or another dtype. "
-                "Begin again with `warm_start=True`."
-            )
+        if isinstance(self.method, Resuming) and self.method.warm is not None:
+            warm_starts.require_fit(self.structure, self.method.warm)
 
     def unpack(self, inputs: Inputs) -> tuple[Problem, Any, Array]:
         """Cuts hold only for the data that they were taken for."""
         problem, method, max_steps = super().unpack(inputs)
         if isinstance(warm := getattr(method, "warm", None), Warm):
             method = dataclasses.replace(method, warm=warm.valid_for(self.template.digest(inputs)))  # type: ignore[call-arg]
-        if isinstance(method, Resuming) and not isinstance(warm, self._warm_kind):
+        if isinstance(method, Resuming) and not isinstance(warm, route.warm_kind(self.structure)):
             method = Resuming(method.memory_limit)
         return problem, method, max_steps
 
@@ -83,7 +67,7 @@ class Judging(Program):
         problem: Problem,
         begun: Solution,
         candidate: Candidate,
-        offered: Array,
+        offered: Array | None,
         *,
         previous: Result | None = None,
         warm: Any = None,
@@ -91,8 +75,9 @@ class Judging(Program):
         verdict: verify.Verdict | None = None,
     ) -> Result:
         """The verifier's status if it has one, and the better of the candidate and `begun`."""
-        found, tol = verdict or verify.verdict(problem, candidate, axis), problem.tol
-        accepted = offered & (found.status != UNFINISHED)
+        judge = verify.of_feasible_point if offered is None else verify.verdict
+        found, tol = verdict or judge(problem, candidate, axis), problem.tol
+        accepted = offered is not None and offered & (found.status != UNFINISHED)
         better = found.violation <= begun.violation
         if self.goal == "least":
             lower = (found.violation <= tol) & ~(found.value > begun.value)
@@ -123,38 +108,16 @@ class Judging(Program):
         x, duals, subgradient, error, ray = candidate
         subgradient = jnp.full_like(x, jnp.nan) if subgradient is None else subgradient
         whole = Candidate(x, duals, subgradient, error + 0 * x[0], 0 * x if ray is None else ray)
-        iterate = (
-            warm if isinstance(warm, Iterate) else self._iterate(problem, x, problem.split(duals))
-        )
+        iterate = warm
+        if not isinstance(warm, Iterate):
+            iterate = warm_starts.iterate_at(self.structure, problem, x, problem.split(duals))
         if not isinstance(self.method, Resuming):
             warm = None
-        elif self._warm_kind is Iterate:
+        elif route.warm_kind(self.structure) is Iterate:
             warm = iterate
-        elif not isinstance(warm, self._warm_kind):
-            warm = self._cold(problem)
+        elif not isinstance(warm, route.warm_kind(self.structure)):
+            warm = warm_starts.cold(self.structure, problem)
         return Extra(whole, jnp.int32(Status.STALLED), warm, iterate)
-
-    def _iterate(self, problem: Problem, x: Array, duals: list[Array]) -> Iterate | None:
-        """Where Newton's method would go on from a candidate that it did not find."""
-        if self.structure.is_polyhedral or self.structure.sites is None:
-            return None
-        y = Lagrangian(problem, self.structure.sites).multipliers(duals)
-        return Iterate.cold(x, y, self.structure.sites)
-
-    @property
-    def _warm_kind(self) -> type:
-        if self.goal == "nearest" and polyhedral.suits(self.template.shape):
-            return Basis
-        return Iterate if self.structure.takes_newton else Warm
-
-    def _cold(self, problem: Problem) -> Any:
-        shape = problem.shape
-        if self._warm_kind is Basis:
-            return Basis.blank(shape.rows, shape.unknowns, shape.dtype)
-        if self._warm_kind is Iterate:
-            zeros = problem.split(jnp.zeros(shape.rows, shape.dtype))
-            return self._iterate(problem, problem.start, zeros)
-        return Haugazeau()._warm(Haugazeau().init(problem.evaluate(problem.start)))
 
     def present(self, problem: Problem, solution: Solution) -> Solution:
         return self._with_duals(super().present(problem, solution), solution.duals)
@@ -168,8 +131,7 @@ class Judging(Program):
         result = self.result(inputs, traced)
         solution = result.solution
         if traced:
-            staged = is_staging(inputs[-1]) and not isinstance(self.method, Conic)
-            solution = self._differentiable(inputs, result, staged)
+            solution = self._differentiable(inputs, result, is_staging(inputs[-1]))
         if isinstance(self.method, Resuming) and result.extra is not None:
             solution.warm = self.warm(inputs, result)
         return solution
@@ -187,15 +149,6 @@ class Judging(Program):
     def _differentiable(self) -> Any:
         return compiled(self._with_derivative, static_argnums=2)
 
-    def _given_when_staged(self) -> str:
-        """How much of Newton's iterate every success under `jit` comes with."""
-        problem = self.structure
-        kinds = {step.kind for step in route.route(problem, self.context(None, hosted=False))}
-        by_newton = isinstance(route.searches(problem, self.method)[0], Multipliers)
-        if problem.has_plain_rows or Kind.GRADIENTS in kinds or not by_newton:
-            return "point"
-        return "multipliers" if Kind.PIVOTS_ON_PIECES in kinds else "all"
-
     def _with_derivative(self, inputs: Inputs, result: Result, staged: bool) -> Solution:
         """The same solution, as a differentiable function of the inputs."""
         (found, extra), unknowns = result, self.template.unknowns
@@ -211,7 +164,8 @@ class Judging(Program):
             rule = derivative.of_polyhedron if self.structure.is_polyhedral else derivative.unknown
         else:
             assert self.structure.sites is not None
-            given: Any = self._given_when_staged() if staged else "point"
+            call = self.context(None, hosted=False)
+            given = route.iterate_found(self.structure, call) if staged else "point"
             rule = functools.partial(derivative.of_saddle_point, self.structure.sites, given)
         x = unknowns.ravel(found.x)
         at = extra and (extra.iterate or extra.candidate)
@@ -221,7 +175,3 @@ class Judging(Program):
         return self._with_duals(
             dataclasses.replace(found, x=unknowns.unravel(x), value=value), duals
         )
-
-
-def _kinds(tree: Any) -> Any:
-    return [(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(tree)]
