@@ -232,3 +232,14 @@ def test_the_loop_keeps_a_sparse_problem_whose_factor_would_be_full(entry):
     found = entry(cfp.Linear(A, level - 1e-3, level + 1e-3), np.zeros(size))
     assert found.check().engine == cfp.Engine.LOOP and found.steps > 100
     assert np.abs(A @ found.x - level).max() <= 1e-3 + 1e-6
+
+
+@pytest.mark.slow
+def test_the_simplex_method_declines_random_rows_on_which_the_loop_gains_slowly():
+    rng, (rows, size) = np.random.default_rng(0), (6000, 3000)
+    places = np.repeat(np.arange(rows), 6), rng.integers(size, size=6 * rows)
+    A = scipy.sparse.csr_array((rng.normal(size=6 * rows), places), (rows, size))
+    upper = A @ rng.normal(size=size) + 0.003 * rng.random(rows)
+    found = cfp.solve(cfp.Linear(A, upper=upper), np.zeros(size))
+    assert found.check().engine == cfp.Engine.LOOP and found.steps > 500
+    assert (A @ found.x - upper).max() <= 1e-6

@@ -141,7 +141,17 @@ def _settings(task: Task) -> Any:
     return settings
 
 
-def solve(task: Task) -> Outcome:
+def require_little_fill(task: Task) -> None:
+    """Raise `TooLarge` if the rows are so well connected that a factor of them fills.
+
+    That slows the simplex method too. Such rows are well conditioned as a rule, so cuts suit them.
+    """
+    if min(task.model.general[1].shape) ** 2 / 2 > _LARGE_FACTOR:
+        _idle[:] = [_set_up(task)[0]]
+
+
+def _set_up(task: Task) -> tuple[_Setup, np.ndarray]:
+    """The last set-up if it fits, and the origin that its variables count from."""
     model, origin = task.model, np.zeros(task.model.width)
     try:
         setup = _idle.pop()
@@ -159,6 +169,11 @@ def solve(task: Task) -> Outcome:
     if setup.fills and task.optional:
         _idle[:] = [setup]
         raise TooLarge(setup.size)
+    return setup, origin
+
+
+def solve(task: Task) -> Outcome:
+    model, (setup, origin) = task.model, _set_up(task)
     any_point = task.target is None and task.cost is None and task.effort == 0
     residuals = [np.inf]
 
@@ -174,8 +189,8 @@ def solve(task: Task) -> Outcome:
         with engine_call():
             found = setup.solver.solve()
     _idle[:] = [setup]
-    duals, count = _size(task) * np.array(found.z), len(form.rows)
-    rows = np.bincount(form.rows, duals[:count] * form.signs, len(model.lower))
+    duals, count = _size(task) * np.array(found.z), len(setup.form.rows)
+    rows = np.bincount(setup.form.rows, duals[:count] * setup.form.signs, len(model.lower))
     empty = "PrimalInfeasible" in str(found.status) or setup.solver.get_info().ktratio > _RAY
     point = origin + task.unit * np.array(found.x)
     if empty or "DualInfeasible" in str(found.status):

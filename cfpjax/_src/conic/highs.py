@@ -6,6 +6,7 @@ import highspy
 import numpy as np
 import scipy.sparse as sp
 
+from cfpjax._src.conic.clarabel import require_little_fill
 from cfpjax._src.conic.outcome import Outcome, Task, engine_call, interruptible
 
 _NOISE = 1e-13
@@ -26,6 +27,8 @@ _EFFORTS: list[dict[str, Any]] = [
 
 def solve(task: Task) -> Outcome:
     """HiGHS keeps its first run's thread pool, and refuses other sizes. So we leave it none."""
+    if task.optional:
+        require_little_fill(task)
     highspy.Highs.resetGlobalScheduler(True)
     try:
         return _solve(task)
