@@ -47,6 +47,7 @@ PROXIMAL = {
     "sign": (lambda x: (jnp.sign(x) * x).sum() / 2, shrunk),
     "scan": (lambda x: lax.scan(lambda c, u: (c + jnp.abs(u) / 2, None), 0.0, x)[0], shrunk),
     "groups": (lambda x: 1.8 * jnp.linalg.norm(x.reshape(3, 2), axis=1).sum(), groups_shrunk),
+    "weighted length": (lambda x: jnp.sqrt(np.full(6, 32.0) @ (x**2 / 2)), lambda a: 0 * a),
     "nested": (lambda x: jnp.abs(x).max(), lambda a: a - optax.projections.projection_l1_ball(a)),
     "nuclear": (lambda x: 2.2 * jnp.linalg.norm(x.reshape(3, 2), "nuc"), singular_values_shrunk),
 }

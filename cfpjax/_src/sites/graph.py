@@ -24,6 +24,7 @@ _NAMED = set(
 _KEEP_ALL = jaxprs.JOINS | jaxprs.MOVES - {"slice"}
 _KEEP_SIGN = jaxprs.MOVES | jaxprs.JOINS | {"add", "reduce_sum", "scatter-add"}
 _ON_MASKS = {"abs", "add", "convert_element_type", "mul", "neg", "select_n", "sub"}
+_KEEP_FORMS = jaxprs.MOVES | {"add", "div", "dynamic_slice", "mul", "neg", "reduce_sum", "result"}
 _KEPT_APART = {"abs", "max", "min", "sqrt"}
 
 
@@ -182,8 +183,8 @@ def _weighs_terms(product: Node) -> bool:
     if len(own) != 1 or min(len(each.shape) for each in product.inputs) != 1:
         return False
     terms = own[0]
-    while terms.op in ("dynamic_slice", "neg", "result", "rev", "slice"):
-        terms = terms.inputs[0]
+    while terms.op in _KEEP_FORMS and not is_square(terms):
+        terms = next(each for each in terms.inputs if each.varies)
     return terms.op in ("sort", "top_k") or is_square(terms)
 
 
