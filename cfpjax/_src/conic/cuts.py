@@ -1,4 +1,4 @@
-"""Cuts of the functions that could not be read, as more rows of a model."""
+"""Cutting planes (Kelley, 1960) of the functions that could not be read, as rows of a model."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -26,7 +26,7 @@ class Oracle(NamedTuple):
     eps: float
 
 
-class Cuts:
+class CuttingPlanes:
     def __init__(self, oracle: Oracle, wanted: Flags, unknowns: int) -> None:
         self._oracle, self._wanted = oracle, wanted
         self._normals, self._levels = np.zeros((0, unknowns)), np.zeros(0)

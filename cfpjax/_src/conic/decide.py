@@ -8,7 +8,7 @@ import numpy as np
 from cfpjax._src.conic import domains, search
 from cfpjax._src.conic.answer import Answer
 from cfpjax._src.conic.candidates import by_part, by_value, with_duals
-from cfpjax._src.conic.cuts import Cuts, Oracle
+from cfpjax._src.conic.cuts import CuttingPlanes, Oracle
 from cfpjax._src.conic.outcome import Task
 from cfpjax._src.conic.readings import Readings
 from cfpjax._src.reading.affine import Floats
@@ -111,7 +111,7 @@ def decide(readings: Readings, request: Request, oracle: Oracle | None) -> Answe
         task = task._replace(target=start, weights=request.weights)
     if oracle is not None and unread.any():
         return _with_cuts(
-            readings, request, task, searched, Cuts(oracle, unread, len(start)), values
+            readings, request, task, searched, CuttingPlanes(oracle, unread, len(start)), values
         )
     return searched(task)[1]
 
@@ -121,7 +121,7 @@ def _with_cuts(
     request: Request,
     task: Task,
     searched: Callable[[Task, bool], tuple[search.Found, Answer]],
-    cuts: Cuts,
+    cuts: CuttingPlanes,
     values: Callable[[Floats], Floats],
 ) -> Answer:
     """Kelley's outer approximation. A point in the middle of the cuts makes each one count."""

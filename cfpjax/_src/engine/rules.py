@@ -139,12 +139,12 @@ class Findings(Rule):
     def judge(self, state: tuple[Finding, Array], turn: Turn) -> tuple[Any, Array]:
         (kept, restarts), found = state, turn.move.finding
         assert found is not None
-        doubted = found.blame * turn.point.problem.doubtful
+        suspects = found.conflict * turn.point.problem.assumed_convex
         found = found._replace(
-            blame=jnp.where(found.nonconvex, divide(doubted, doubted.sum()), found.blame)
+            conflict=jnp.where(found.nonconvex, divide(suspects, suspects.sum()), found.conflict)
         )
         news = (
-            (found.nonconvex & doubted.any())
+            (found.nonconvex & suspects.any())
             | (found.infeasible & ~kept.nonconvex)
             | found.nonfinite
         )
@@ -164,7 +164,7 @@ class Findings(Rule):
         status = jnp.where(failed & found.nonconvex, jnp.int32(Status.NONCONVEX), status)
         empty = status == Status.INFEASIBLE
         blamed = empty | (status == Status.NONFINITE) | (status == Status.NONCONVEX)
-        radius, conflict = jnp.where(empty, found.radius, 0), jnp.where(blamed, found.blame, 0)
+        radius, conflict = jnp.where(empty, found.radius, 0), jnp.where(blamed, found.conflict, 0)
         return dataclasses.replace(solution, status=status, radius=radius, conflict=conflict)
 
 

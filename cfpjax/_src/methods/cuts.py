@@ -11,7 +11,7 @@ from cfpjax._src.linalg.basics import dot, epsilon, norm
 from cfpjax._src.problem.blocks import Rows
 from cfpjax._src.problem.problem import Point, Problem
 from cfpjax._src.qp.polyhedron import Projected
-from cfpjax._src.verify.infeasible import Evidence
+from cfpjax._src.verify.infeasible import Minorants
 
 
 class Cuts(NamedTuple):
@@ -55,13 +55,13 @@ class Cuts(NamedTuple):
     def take(self, indices: Array) -> "Cuts":
         return jax.tree.map(lambda part: part[indices], self)
 
-    def evidence(self, x: Array, signs: Array | None = None) -> Evidence:
+    def minorants(self, x: Array, signs: Array | None = None) -> Minorants:
         """The upper side of each cut, or the lower one where `signs` is negative."""
         below = jnp.zeros(self.upper.shape, bool) if signs is None else signs < 0
         normals = jnp.where(below[:, None], -self.normals, self.normals)
         excess = jnp.where(below, self.lower, -self.upper)
         noise = 4 * (self.noise + epsilon(x) * dot(jnp.abs(normals), jnp.abs(x)))
-        return Evidence(x, normals, excess, noise, lambda values: self.scales * values[self.rows])
+        return Minorants(x, normals, excess, noise, lambda values: self.scales * values[self.rows])
 
 
 def stack(*parts: Cuts) -> Cuts:

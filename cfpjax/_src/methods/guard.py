@@ -85,7 +85,7 @@ class Guarded(Method):
         def attempt() -> Move:
             y = jnp.where(in_vain, detour.target, _attempt(detour, point, patient))
             lost = Finding.nothing(problem)._replace(
-                nonfinite=detour.attempts > _MOST_ATTEMPTS, blame=detour.broken
+                nonfinite=detour.attempts > _MOST_ATTEMPTS, conflict=detour.broken
             )
             return uniform(Move(y, memory.inner, jnp.nan, finding=lost))
 

@@ -14,7 +14,7 @@ from cfpjax._src.qp.polyhedron import Projected
 from cfpjax._src.solution import Solution
 from cfpjax._src.status import Status
 from cfpjax._src.verify import Candidate
-from cfpjax._src.verify.infeasible import Finding, examine
+from cfpjax._src.verify.infeasible import Finding, check_certificate
 
 
 def solve_qp(
@@ -55,7 +55,7 @@ def solve_qp(
         steps=begun.steps + (solved & found.weights.any()),
         evaluations=begun.evaluations + 2,
         radius=finding.radius,
-        conflict=finding.blame,
+        conflict=finding.conflict,
     )
     return solution, candidate, basis
 
@@ -69,4 +69,4 @@ def certificate(problem: Problem, rows: Rows, start: Array, found: Projected) ->
     own = Rows(*(each[found.rows] for each in rows))
     held = Cuts.normalised(own, found.rows, start, jnp.zeros_like(found.rows, bool))
     ray = jnp.where(found.empty, jnp.abs(found.weights), 0)
-    return examine(problem, held.evidence(start, found.weights), ray)[0]
+    return check_certificate(problem, held.minorants(start, found.weights), ray)[0]

@@ -20,7 +20,7 @@ from cfpjax._src.methods.cuts import (
 from cfpjax._src.node import Scalar, check_between, check_count, static
 from cfpjax._src.problem.problem import Point, Shape
 from cfpjax._src.qp.polyhedron import Polyhedron, project_origin
-from cfpjax._src.verify.infeasible import Finding, examine, review
+from cfpjax._src.verify.infeasible import Finding, check_certificate, check_convexity
 
 MEMORY_LIMIT = 2**29
 _MOST_FAILURES = 30
@@ -102,8 +102,8 @@ class WorkingSet(Method):
         if shape.rows == 0:
             return Move(x, memory, omega, finding=Finding.nothing(problem))
         kept = memory.kept.shifted(x)
-        seen = review(problem, kept.evidence(x), point.values)
-        kept = kept._replace(upper=jnp.where(seen.nonconvex, jnp.inf, kept.upper))
+        convexity = check_convexity(problem, kept.minorants(x), point.values)
+        kept = kept._replace(upper=jnp.where(convexity.nonconvex, jnp.inf, kept.upper))
         if self._fresh(shape) == shape.rows:
             fresh = cut_all(problem, point)
             transient = transient_rows(problem)
@@ -122,11 +122,11 @@ class WorkingSet(Method):
         )
 
         weights = jnp.where(projected.empty, jnp.abs(projected.weights), 0)
-        evidence = cuts.take(projected.rows).evidence(x, projected.weights)
-        finding, escape, evaluations = examine(problem, evidence, weights)
+        minorants = cuts.take(projected.rows).minorants(x, projected.weights)
+        finding, escape, evaluations = check_certificate(problem, minorants, weights)
         # The ray's weighted mean value is a lower bound on the violation anywhere.
         floor = divide(
-            dot(weights, jnp.where(weights > 0, evidence.excess, 0)),
+            dot(weights, jnp.where(weights > 0, minorants.excess, 0)),
             dot(weights, cuts.scales[projected.rows]),
         )
         level = _next_level(memory.level, floor, point.violation, problem.tol)
@@ -134,7 +134,7 @@ class WorkingSet(Method):
         useful = most_useful(cuts, projected, transient, len(kept.rows))
         memory = _Memory(
             keep(cuts.take(useful), x, jnp.asarray(transient)[useful] & ~finding.nonconvex),
-            jnp.where(seen.nonconvex | finding.nonconvex, 0, level),
+            jnp.where(convexity.nonconvex | finding.nonconvex, 0, level),
             jnp.where(finding.nonconvex, 0, memory.failures + ~projected.solved),
         )
         return Move(
@@ -143,7 +143,7 @@ class WorkingSet(Method):
             omega,
             evaluations,
             stuck=memory.failures >= _MOST_FAILURES,
-            finding=select(seen.nonconvex, seen, finding),
+            finding=select(convexity.nonconvex, convexity, finding),
         )
 
 

@@ -31,7 +31,7 @@ from cfpjax._src.problem import reductions
 from cfpjax._src.problem.problem import Point, Problem, Shape, worst
 from cfpjax._src.qp.polyhedron import Polyhedron, Projected, project_origin
 from cfpjax._src.verify import Candidate
-from cfpjax._src.verify.infeasible import review
+from cfpjax._src.verify.infeasible import check_convexity
 
 _LARGEST_METRIC = 1024
 _MOST_FAILURES = 4
@@ -97,7 +97,7 @@ class Descent(Search):
     def step(self, point: Point, memory: _Memory) -> Move:
         problem, x, capacity = point.problem, point.x, len(memory.kept.rows)
         kept = memory.kept.shifted(x)
-        seen = review(problem, kept.evidence(x), point.values)
+        convexity = check_convexity(problem, kept.minorants(x), point.values)
         if is_dense(problem.shape):
             fresh, transient = cut_all(problem, point), transient_rows(problem)
         else:
@@ -121,7 +121,9 @@ class Descent(Search):
         memory = memory._replace(
             step=step,
             kept=keep(
-                cuts.take(useful), x, jnp.asarray(transient)[useful] & ~(seen.nonconvex | failed)
+                cuts.take(useful),
+                x,
+                jnp.asarray(transient)[useful] & ~(convexity.nonconvex | failed),
             ),
             duals=duals,
             values=jnp.where(failed, jnp.inf, memory.values),
@@ -133,7 +135,7 @@ class Descent(Search):
         stuck = (
             (memory.failures > _MOST_FAILURES)
             | far
-            | (seen.blame * problem.doubtful).any()
+            | (convexity.conflict * problem.assumed_convex).any()
             | (memory.plateau.length > 200 + 10 * x.size)
         )
         return Move(moved, memory, evaluations=1, stuck=stuck)
@@ -156,12 +158,12 @@ class Descent(Search):
         value, tol = objective_at(point), point.problem.tol
         scale = jnp.clip(jnp.abs(value), jnp.minimum(memory.variation, 1), memory.variation)
         # While the steps are long, a gain that is lost in rounding may only be the first of many.
-        settled = norm(point.x - memory.centre) <= jnp.maximum(norm(point.x), 1) / 10
-        blur = jnp.where(settled, 16 * epsilon(tol) * jnp.abs(value), 0)
+        converged = norm(point.x - memory.centre) <= jnp.maximum(norm(point.x), 1) / 10
+        roundoff = jnp.where(converged, 16 * epsilon(tol) * jnp.abs(value), 0)
         late = jnp.minimum(memory.plateau.length / 40, 1).astype(
             tol.dtype
         )  # Rounding may hold it up.
-        allowed = epsilon(tol) ** (0.75 - late / 4) * scale + (1 + 9 * late) * blur
+        allowed = epsilon(tol) ** (0.75 - late / 4) * scale + (1 + 9 * late) * roundoff
         feasible = point.violation <= tol
         solved = feasible & (memory.bound.gap(value) <= allowed)
         better = jnp.where(

@@ -69,8 +69,8 @@ class Dykstra(Search):
 
     def candidate(self, problem: Problem, x: Array, memory: _Memory) -> Candidate:
         found = balanced(problem, memory.x, memory.duals)
-        settled = memory.residual <= accuracy(problem, memory.x)
-        return found._replace(subgradient=jnp.where(settled, 0 * x, jnp.nan))
+        converged = memory.residual <= accuracy(problem, memory.x)
+        return found._replace(subgradient=jnp.where(converged, 0 * x, jnp.nan))
 
 
 def _sweep_rows(block: Slabs, norms: Array, x: Array, duals: Array) -> tuple[Array, Array]:

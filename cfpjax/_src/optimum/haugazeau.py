@@ -30,7 +30,7 @@ from cfpjax._src.problem.blocks import Block, Projector
 from cfpjax._src.problem.problem import Point, Problem, Shape
 from cfpjax._src.qp.polyhedron import Factors, Polyhedron, project_origin, project_origin_again
 from cfpjax._src.verify import Candidate
-from cfpjax._src.verify.infeasible import Finding, review
+from cfpjax._src.verify.infeasible import Finding, check_convexity
 
 DENSE_ENTRIES = 2**22
 _LARGE_POOL = 64
@@ -116,7 +116,7 @@ class Haugazeau(Search):
         close = jnp.maximum(norm(x - memory.x), memory.ascent.residual) <= accuracy(problem, x)
         if pooled.shape.rows == 0:
             return close
-        invalid = review(pooled, pool.kept.shifted(x).evidence(x), values).nonconvex
+        invalid = check_convexity(pooled, pool.kept.shifted(x).minorants(x), values).nonconvex
         return close & (values <= pool.allowed).all() & ~(invalid & pool.weights.any())
 
     def step(self, point: Point, memory: _Memory) -> Move:
@@ -125,10 +125,10 @@ class Haugazeau(Search):
         x = problem.start - ascent.adjoint(dualized, memory.ascent.ahead, point.x)
         pool, failed, finding = memory.pool, jnp.array(False), Finding.nothing(problem)
         if pooled.shape.rows:
-            x, pool, failed, seen = _project(
+            x, pool, failed, convexity = _project(
                 pooled, pooled.evaluate(point.x), pool, x, point.margin
             )
-            finding = seen._replace(blame=_embed(problem, seen.blame))
+            finding = convexity._replace(conflict=_embed(problem, convexity.conflict))
         misses = jnp.where(self._has_converged(point, memory), memory.misses + 1, 0)
         memory = _Memory(x, pool, ascent.advance(dualized, memory.ascent, x), misses)
         stuck, busy = (
@@ -147,8 +147,8 @@ class Haugazeau(Search):
         duals = [next(own if block in pooled.blocks else others) for block in problem.blocks]
         x = jnp.where(memory.misses > 0, memory.x, x)
         found = balanced(problem, x, duals)
-        settled = norm(x - memory.x) + memory.ascent.residual <= 4 * accuracy(problem, x)
-        return Candidate(x, problem.signed(found.duals, x), jnp.where(settled, 0 * x, jnp.nan))
+        converged = norm(x - memory.x) + memory.ascent.residual <= 4 * accuracy(problem, x)
+        return Candidate(x, problem.signed(found.duals, x), jnp.where(converged, 0 * x, jnp.nan))
 
 
 def is_dense(shape: Shape) -> bool:
@@ -200,9 +200,9 @@ def _project(
     """Cut at `point`, and project `target` onto all the cuts. Also says whether that failed."""
     x, capacity = point.x, len(pool.weights)
     kept, overflow = pool.kept.shifted(x), pool.overflow.shifted(x)
-    seen = review(problem, kept.evidence(x), point.values)
+    convexity = check_convexity(problem, kept.minorants(x), point.values)
     kept, overflow = (
-        c._replace(upper=jnp.where(seen.nonconvex, jnp.inf, c.upper)) for c in (kept, overflow)
+        c._replace(upper=jnp.where(convexity.nonconvex, jnp.inf, c.upper)) for c in (kept, overflow)
     )
     if _fresh(problem.shape) == problem.shape.rows:
         fresh, transient = cut_all(problem, point), transient_rows(problem)
@@ -231,9 +231,11 @@ def _project(
         factors = factors._replace(rows=places.at[useful].set(places[:capacity])[factors.rows])
     # A violation of z leaves an error of about sqrt(z * distance) in the point.
     depth = jnp.minimum(problem.tol**2 / jnp.maximum(distance, problem.tol), problem.tol)
-    blur = 8 * epsilon(x) * (distance + dot(jnp.abs(fresh.normals), jnp.abs(moved)))
+    roundoff = 8 * epsilon(x) * (distance + dot(jnp.abs(fresh.normals), jnp.abs(moved)))
     # Where many cuts meet their errors add up, and a fresh one no longer moves the point.
-    depth = jnp.nan_to_num(depth) + jnp.where(norm(moved - x) <= 8 * blur, 8 * blur, blur)
+    depth = jnp.nan_to_num(depth) + jnp.where(
+        norm(moved - x) <= 8 * roundoff, 8 * roundoff, roundoff
+    )
     crowded = (jnp.count_nonzero(weights * transient) > capacity) | (weights[-1] > 0)
     normal = -divide(projected.point, distance)[None]
     summary = overflow._replace(normals=normal, upper=dot(normal, moved - x))
@@ -246,4 +248,4 @@ def _project(
         factors=factors,
     )
     moved, following = select(projected.solved, (moved, following), (x, pool))
-    return moved, following, ~projected.solved, seen
+    return moved, following, ~projected.solved, convexity

@@ -43,7 +43,7 @@ class Block(ABC):
     """Whether its `function` has affine pieces, and only an upper bound."""
     exact = False
     """Whether `project` is available."""
-    doubtful = False
+    assumed_convex = False
     """Whether it is convex only on the user's word."""
     nonconvex = False
     """Whether it is known not to be."""
@@ -129,7 +129,7 @@ class Halfspaces(Slabs):
 class Curved(Block):
     """`lower <= function(x) <= upper` for a function that is not known to be affine."""
 
-    doubtful = True
+    assumed_convex = True
 
     def __init__(self, function: Function, lower: Array | None, upper: Array) -> None:
         self.function, self.lower, self.upper = function, lower, upper
@@ -231,7 +231,7 @@ class Sphere(_Distance):
 class Projector(_Distance):
     """A set that is known only by its projection. The value is the distance to it."""
 
-    doubtful = True
+    assumed_convex = True
 
     def __init__(self, origin: Array, function: Function, own: Layout) -> None:
         super().__init__(origin, function.trace.cost)

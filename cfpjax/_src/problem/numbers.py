@@ -23,7 +23,7 @@ _FEW = 64
 _ARITHMETIC = set(
     "add cumprod cumsum dot_general integer_pow mul reduce_prod reduce_sum square sub".split()  # noqa: SIM905
 )
-_MOVES = set(
+_CANNOT_OVERFLOW = set(
     """abs broadcast_in_dim concatenate copy dynamic_slice gather max min neg reduce_max reduce_min
     reshape rev select_n slice squeeze stack transpose""".split()  # noqa: SIM905
 )
@@ -124,7 +124,7 @@ def _step(equation: Any, inputs: list[_Twinned], numbers: Iterator[Array] | None
         _is_int32(equation) or (twinned and jaxprs.jax_name(equation) in _PROMOTING)
     ):
         return _run(jaxprs.body(equation), inputs, None)
-    if _is_int32(equation) and (op in _ARITHMETIC or (twinned and op in _MOVES)):
+    if _is_int32(equation) and (op in _ARITHMETIC or (twinned and op in _CANNOT_OVERFLOW)):
 
         def twin() -> Array:
             # The first input of a choice, and the later ones of a look-up, are no numbers.

@@ -44,9 +44,9 @@ def _degrees_after(equation: Any, inputs: list[float]) -> list[float]:
     if op == "jit":
         return _degrees(jaxprs.body(equation), inputs)
     if op == "scan":
-        settled = _settled(equation, inputs)
-        carries = settled[jaxprs.carries(equation)]
-        return carries + _degrees(jaxprs.body(equation), settled)[len(carries) :]
+        steady = _fixed_point(equation, inputs)
+        carries = steady[jaxprs.carries(equation)]
+        return carries + _degrees(jaxprs.body(equation), steady)[len(carries) :]
     power = {"square": 2, "integer_pow": equation.params.get("y")}.get(op)
     if not all(each.aval.dtype.kind in "fc" for each in outputs):
         found = math.inf
@@ -61,13 +61,13 @@ def _degrees_after(equation: Any, inputs: list[float]) -> list[float]:
     return [found if found <= 2 else math.inf] * len(outputs)
 
 
-def _settled(scan: Any, inputs: list[float]) -> list[float]:
+def _fixed_point(scan: Any, inputs: list[float]) -> list[float]:
     """The degrees of a body's inputs, with the highest that each carry reaches."""
     carried, inputs = jaxprs.carries(scan), [math.inf if k == _ROOT else k for k in inputs]
     after = _degrees(jaxprs.body(scan), inputs)
     raised = list(inputs)
     raised[carried] = map(max, inputs[carried], after)
-    return inputs if raised == inputs else _settled(scan, raised)
+    return inputs if raised == inputs else _fixed_point(scan, raised)
 
 
 class _Value(NamedTuple):
@@ -157,7 +157,7 @@ def _lifted(value: _Value, side: int) -> Array:
 
 def _scan(equation: Any, inputs: list[_Value]) -> list[_Value]:
     """Its stacked outputs may have pieces. Its carries must be affine."""
-    degrees = _settled(equation, [each.degree for each in inputs])
+    degrees = _fixed_point(equation, [each.degree for each in inputs])
     if max(degrees) > 1:
         raise _NotPiecewise
     outputs: list[_Value] = []

@@ -121,9 +121,9 @@ class Problem:
         return split(rows, [block.size for block in self.blocks])
 
     @property
-    def doubtful(self) -> np.ndarray:
+    def assumed_convex(self) -> np.ndarray:
         """The values that are convex only on the user's word."""
-        return self._each([block.doubtful and not block.nonconvex for block in self.blocks])
+        return self._each([block.assumed_convex and not block.nonconvex for block in self.blocks])
 
     @property
     def nonconvex(self) -> np.ndarray:

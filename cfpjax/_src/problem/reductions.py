@@ -95,7 +95,7 @@ class _Epigraph(Block):
         self._objective = objective
         if isinstance(objective, Cost):
             trace = objective.function.trace
-            self.doubtful, self.piecewise, self.kinked = True, trace.piecewise, trace.kinked
+            self.assumed_convex, self.piecewise, self.kinked = True, trace.piecewise, trace.kinked
 
     def evaluate(self, z: Array) -> tuple[Array, Pullback]:
         value, slope = self._objective.evaluate(z[:-1])
@@ -110,7 +110,7 @@ class _Padded(Block):
 
     def __init__(self, inner: Block) -> None:
         self._inner = inner
-        for name in "affine cost doubtful kinked nonconvex piecewise size sorts".split():  # noqa: SIM905
+        for name in "affine cost assumed_convex kinked nonconvex piecewise size sorts".split():  # noqa: SIM905
             setattr(self, name, getattr(inner, name))
 
     def evaluate(self, z: Array) -> tuple[Array, Pullback]:

@@ -17,13 +17,13 @@ from cfpjax._src.problem.problem import Problem
 from cfpjax._src.programs import warm_starts
 from cfpjax._src.programs.feasibility import Program
 from cfpjax._src.route import Resuming
-from cfpjax._src.route.structure import Goal
+from cfpjax._src.route.structure import Question
 from cfpjax._src.solution import Solution
 from cfpjax._src.status import UNFINISHED, Note, Status
 from cfpjax._src.verify import Candidate
 
 
-class Extra(NamedTuple):
+class Carry(NamedTuple):
     """What one stage leaves for the next, for the derivative, and for a warm start."""
 
     candidate: Candidate
@@ -37,7 +37,7 @@ class CandidateProgram(Program):
     """For a template with an objective. A subclass has the stages."""
 
     @property
-    def goal(self) -> Goal:
+    def goal(self) -> Question:
         return "nearest" if self.template.cost is None else "least"
 
     def build(self) -> None:
@@ -103,7 +103,7 @@ class CandidateProgram(Program):
             )
         return Result(self.present(problem, solution), extra)
 
-    def _extra(self, problem: Problem, candidate: Candidate, warm: Any) -> Extra:
+    def _extra(self, problem: Problem, candidate: Candidate, warm: Any) -> Carry:
         """It has the same structure after every stage."""
         x, duals, subgradient, error, ray = candidate
         subgradient = jnp.full_like(x, jnp.nan) if subgradient is None else subgradient
@@ -117,7 +117,7 @@ class CandidateProgram(Program):
             warm = iterate
         elif not isinstance(warm, route.warm_kind(self.structure)):
             warm = warm_starts.cold(self.structure, problem)
-        return Extra(whole, jnp.int32(Status.STALLED), warm, iterate)
+        return Carry(whole, jnp.int32(Status.STALLED), warm, iterate)
 
     def present(self, problem: Problem, solution: Solution) -> Solution:
         return self._with_duals(super().present(problem, solution), solution.duals)

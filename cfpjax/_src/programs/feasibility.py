@@ -28,7 +28,7 @@ from cfpjax._src.problem.template import Template, is_spec
 from cfpjax._src.programs.pipeline import Pipeline
 from cfpjax._src.route import Context, Kind, Step, Structure, costs
 from cfpjax._src.route.costs import Patience
-from cfpjax._src.route.structure import Goal
+from cfpjax._src.route.structure import Question
 from cfpjax._src.solution import History, Solution
 from cfpjax._src.status import UNFINISHED, Status
 
@@ -68,7 +68,7 @@ class Program:
         route.stages(self.structure, self.method)
 
     @property
-    def goal(self) -> Goal:
+    def goal(self) -> Question:
         return "any"
 
     @functools.cached_property

@@ -219,7 +219,7 @@ class Handover:
         concave = answer.concave.any() & (last or program.goal == "least")
         flipped = ~empty & (concave | answer.indefinite)
         steps = jnp.minimum(before.steps + answer.rounds, jnp.maximum(max_steps, before.steps))
-        blame = [answer.conflict, answer.concave / jnp.maximum(answer.concave.sum(), 1)]
+        conflicts = [answer.conflict, answer.concave / jnp.maximum(answer.concave.sum(), 1)]
         blamed = jnp.where(answer.indefinite, Note.OBJECTIVE, 0) | Note.CONCAVE
         begun = dataclasses.replace(
             before,
@@ -229,7 +229,7 @@ class Handover:
             steps=steps,
             evaluations=before.evaluations + jnp.maximum(answer.rounds, 1),
             radius=jnp.where(empty, answer.radius, 0),
-            conflict=jnp.select([empty, flipped], blame, before.conflict).astype(values.dtype),
+            conflict=jnp.select([empty, flipped], conflicts, before.conflict).astype(values.dtype),
             notes=(Note.TRIED + flipped * blamed + answer.unread).astype(jnp.int32),
         )
         if (history := before.history) is not None:

@@ -199,9 +199,9 @@ def _pivot(polyhedron: Polyhedron, state: _ActiveSet) -> _ActiveSet:
     room = jnp.where(may_leave, state.multipliers / jnp.where(may_leave, parts, 1), jnp.inf)
     reach = jnp.where(dependent, jnp.inf, divide(jnp.maximum(gap, 0), length**2))
     # A dependent row whose gap is within the noise of the rows it depends on is not in conflict.
-    blur = dot(jnp.abs(parts), polyhedron.slack[state.rows])
-    blur += epsilon(gap) * mass * largest(state.point)
-    ignored = dependent & (gap <= blur) & (state.entering_multiplier == 0)
+    roundoff = dot(jnp.abs(parts), polyhedron.slack[state.rows])
+    roundoff += epsilon(gap) * mass * largest(state.point)
+    ignored = dependent & (gap <= roundoff) & (state.entering_multiplier == 0)
     empty = dependent & ~may_leave.any() & ~ignored
     joins = ~dependent & (reach <= room.min())
     leaves = ~(joins | empty | ignored)

@@ -54,8 +54,8 @@ class Piecewise(NamedTuple):
         if knots.shape[1] > _MOST_KNOTS:
             raise Unreadable
         places, old = self._replace(knots=knots).places[..., None], self.knots[:, None]
-        blur = self.noise * np.abs(old)
-        which = (places >= old - blur).sum(2) + (places > old + blur).sum(2)
+        roundoff = self.noise * np.abs(old)
+        which = (places >= old - roundoff).sum(2) + (places > old + roundoff).sum(2)
         return self._replace(
             knots=knots, pieces=np.take_along_axis(self.pieces, which[..., None], 1)
         )

@@ -21,7 +21,7 @@ from cfpjax._src.programs.feasibility import Program
 from cfpjax._src.repair import soft_rows
 from cfpjax._src.repair.soft_rows import Soft
 from cfpjax._src.route import Kind, Step
-from cfpjax._src.route.structure import Goal
+from cfpjax._src.route.structure import Question
 from cfpjax._src.solution import Solution
 from cfpjax._src.status import UNFINISHED, Note, Status
 from cfpjax._src.tolerances import Tolerances
@@ -40,7 +40,7 @@ class RepairProgram(Program):
     """
 
     @property
-    def goal(self) -> Goal:
+    def goal(self) -> Question:
         return "slack"
 
     @functools.cached_property
@@ -138,7 +138,7 @@ class RepairProgram(Program):
             Status.MAX_STEPS: max_steps == 0,
         }
         status = jnp.select([*verdicts.values()], [*verdicts], Status.STALLED).astype(jnp.int32)
-        begun.status, begun.radius, begun.conflict = status, finding.radius, finding.blame
+        begun.status, begun.radius, begun.conflict = status, finding.radius, finding.conflict
         return self._judged(inputs, begun, found)
 
     def _soft(self, inputs: Inputs) -> Soft:

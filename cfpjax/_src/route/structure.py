@@ -23,7 +23,7 @@ from cfpjax._src.route.costs import Price, Size
 if TYPE_CHECKING:
     from cfpjax._src.conic.readings import Reader
 
-Goal = Literal["any", "nearest", "least", "slack"]
+Question = Literal["any", "nearest", "least", "slack"]
 
 
 def suits_pivots(shape: Shape) -> bool:
@@ -54,7 +54,7 @@ class Structure:
     """The problem's side. What takes a trace is worked out on first use."""
 
     template: Template
-    goal: Goal
+    goal: Question
     memory_limit: int
     """An engine's."""
     ambient: Callable[[], Any]

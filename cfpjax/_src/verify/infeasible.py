@@ -27,9 +27,9 @@ def farkas(gap: Any, residual: Any, mass: Any, allowed: Any, away: Any, scale: A
         scale: The size of the points that have been seen.
     """
     eps, xp = epsilon(residual), residual.__array_namespace__()
-    blur = abs(residual) + eps * mass
-    most = xp.maximum(blur.max(), xp.finfo(blur.dtype).tiny)
-    radius = gap / most / xp.sqrt(xp.maximum(((blur / most) ** 2).sum(), 1)) - away
+    bound = abs(residual) + eps * mass
+    most = xp.maximum(bound.max(), xp.finfo(bound.dtype).tiny)
+    radius = gap / most / xp.sqrt(xp.maximum(((bound / most) ** 2).sum(), 1)) - away
     reaches = radius > Tolerances(eps).certified_radius * scale
     return (gap > 0) & (abs(residual) <= allowed).all() & reaches, radius
 
@@ -40,7 +40,7 @@ class Finding(NamedTuple):
     infeasible: Array
     nonconvex: Array
     radius: Array
-    blame: Array
+    conflict: Array
     """A weight for each constraint value."""
     nonfinite: Array
 
@@ -50,7 +50,7 @@ class Finding(NamedTuple):
         return cls(no, no, jnp.zeros((), dtype), jnp.zeros(problem.shape.rows, dtype), no)
 
 
-class Evidence(NamedTuple):
+class Minorants(NamedTuple):
     """Cuts with unit normals, which every feasible `y` satisfies if the problem is convex:
 
     `excess + normals @ (y - x) <= combine(values at y) <= 0`.
@@ -64,34 +64,36 @@ class Evidence(NamedTuple):
     combine: Callable[[Array], Array]
     """The linear map from constraint values to the combination that each cut was taken from."""
 
-    def blame(self, weights: Array, like: Array) -> Array:
+    def conflict(self, weights: Array, like: Array) -> Array:
         """Spread weights on the cuts over the constraint values, to sum to 1."""
         (spread,) = jax.linear_transpose(self.combine, like)(weights)
         return divide(spread, spread.sum())
 
 
-def overshoot(problem: Problem, evidence: Evidence, y: Array, values: Array) -> Array:
+def overshoot(problem: Problem, minorants: Minorants, y: Array, values: Array) -> Array:
     """How far each cut lies above its constraint at `y`. Any positive entry disproves convexity."""
     huge = float(jnp.finfo(y.dtype).max) ** 0.9
     known = jnp.where(jnp.isfinite(values), values, huge)
     ceilings = jnp.clip(problem.ceilings(known), -huge, huge)
-    cuts = evidence.excess + dot(evidence.normals, y - evidence.x)
-    magnitude = dot(jnp.abs(evidence.normals), jnp.abs(y) + jnp.abs(evidence.x))
-    magnitude += evidence.combine(jnp.abs(ceilings))
-    allowance = 64 * evidence.noise + evidence.combine(jnp.full_like(values, problem.tol))
-    above = cuts - evidence.combine(ceilings) - allowance - epsilon(y) ** 0.5 * magnitude
+    cuts = minorants.excess + dot(minorants.normals, y - minorants.x)
+    magnitude = dot(jnp.abs(minorants.normals), jnp.abs(y) + jnp.abs(minorants.x))
+    magnitude += minorants.combine(jnp.abs(ceilings))
+    allowance = 64 * minorants.noise + minorants.combine(jnp.full_like(values, problem.tol))
+    above = cuts - minorants.combine(ceilings) - allowance - epsilon(y) ** 0.5 * magnitude
     return jnp.where(above > 0, above, 0)
 
 
-def review(problem: Problem, evidence: Evidence, values: Array) -> Finding:
+def check_convexity(problem: Problem, minorants: Minorants, values: Array) -> Finding:
     """Test the cuts against the values at the current point, which costs no evaluation."""
-    above = overshoot(problem, evidence, evidence.x, values)
+    above = overshoot(problem, minorants, minorants.x, values)
     return Finding.nothing(problem)._replace(
-        nonconvex=above.any(), blame=evidence.blame(above, values)
+        nonconvex=above.any(), conflict=minorants.conflict(above, values)
     )
 
 
-def examine(problem: Problem, evidence: Evidence, weights: Array) -> tuple[Finding, Array, Array]:
+def check_certificate(
+    problem: Problem, minorants: Minorants, weights: Array
+) -> tuple[Finding, Array, Array]:
     """Check a claimed contradiction among the cuts, from the cuts and `weights >= 0` alone.
 
     Returns the finding, a point to go on from, and the number of evaluations spent.
@@ -99,33 +101,35 @@ def examine(problem: Problem, evidence: Evidence, weights: Array) -> tuple[Findi
     nothing = Finding.nothing(problem)
     weights = divide(weights, weights.max())
     weights = jnp.where(weights > epsilon(weights), weights, 0)
-    evidence = evidence._replace(excess=jnp.where(weights > 0, evidence.excess, 0))
-    certified, radius = _certify(problem, evidence, weights)
+    minorants = minorants._replace(excess=jnp.where(weights > 0, minorants.excess, 0))
+    certified, radius = _certify(problem, minorants, weights)
 
-    if not (problem.doubtful | problem.nonconvex).any():
-        blame = jnp.where(certified, evidence.blame(weights, nothing.blame), 0)
+    if not (problem.assumed_convex | problem.nonconvex).any():
+        conflict = jnp.where(certified, minorants.conflict(weights, nothing.conflict), 0)
         found = nothing._replace(
-            infeasible=certified, radius=jnp.where(certified, radius, 0), blame=blame
+            infeasible=certified, radius=jnp.where(certified, radius, 0), conflict=conflict
         )
-        return found, evidence.x, jnp.int32(0)
+        return found, minorants.x, jnp.int32(0)
 
     def probe() -> tuple[Finding, Array, Array]:
-        above, escape = _probe(problem, evidence, weights)
-        above += weights * evidence.combine(jnp.asarray(problem.nonconvex, weights.dtype))
+        above, escape = _probe(problem, minorants, weights)
+        above += weights * minorants.combine(jnp.asarray(problem.nonconvex, weights.dtype))
         convex = ~above.any()
-        blame = evidence.blame(jnp.where(convex, weights, above), nothing.blame)
-        finding = Finding(convex, ~convex, jnp.where(convex, radius, 0), blame, nothing.nonfinite)
+        conflict = minorants.conflict(jnp.where(convex, weights, above), nothing.conflict)
+        finding = Finding(
+            convex, ~convex, jnp.where(convex, radius, 0), conflict, nothing.nonfinite
+        )
         return finding, escape, jnp.int32(PROBES)
 
-    return lax.cond(certified, probe, lambda: (nothing, evidence.x, jnp.int32(0)))
+    return lax.cond(certified, probe, lambda: (nothing, minorants.x, jnp.int32(0)))
 
 
-def _certify(problem: Problem, evidence: Evidence, weights: Array) -> tuple[Array, Array]:
+def _certify(problem: Problem, minorants: Minorants, weights: Array) -> tuple[Array, Array]:
     """Sum the weighted cuts, for `farkas`."""
-    x = evidence.x
-    tolerated = evidence.combine(jnp.full(problem.shape.rows, problem.tol))
-    gap = dot(weights, evidence.excess - evidence.noise - tolerated)
-    residual, sizes = dot(weights, evidence.normals), jnp.abs(evidence.normals)
+    x = minorants.x
+    tolerated = minorants.combine(jnp.full(problem.shape.rows, problem.tol))
+    gap = dot(weights, minorants.excess - minorants.noise - tolerated)
+    residual, sizes = dot(weights, minorants.normals), jnp.abs(minorants.normals)
     # Each weight is uncertain beside the largest. A coefficient is not, however small.
     rounding = Tolerances.of(x).rounding
     mass, noise = dot(weights, sizes), min(rounding, 1e-8) * weights.sum()
@@ -134,25 +138,25 @@ def _certify(problem: Problem, evidence: Evidence, weights: Array) -> tuple[Arra
     return farkas(gap, residual, mass, allowed, norm(x - problem.start), scale)
 
 
-def _probe(problem: Problem, evidence: Evidence, weights: Array) -> tuple[Array, Array]:
+def _probe(problem: Problem, minorants: Minorants, weights: Array) -> tuple[Array, Array]:
     """Look for a point where a cut of the certificate lies above its constraint.
 
     The probes go both ways along random directions and along the cuts' own normals, at distances
     over five decades. Returns each cut's overshoot, and the least-violating point that shows one.
     """
-    x = evidence.x
-    scale = norm(x - problem.start) + jnp.abs(evidence.excess).max()
+    x = minorants.x
+    scale = norm(x - problem.start) + jnp.abs(minorants.excess).max()
 
     def visit(index: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         total, escape, least = state
         pair = index // 2
-        across = dot(weights * noise(pair, weights.shape, x.dtype), evidence.normals)
+        across = dot(weights * noise(pair, weights.shape, x.dtype), minorants.normals)
         direction = jnp.where(pair % 4 == 3, across, noise(pair, x.shape, x.dtype))
         length = scale * 10 ** (10 * pair.astype(x.dtype) / PROBES - 2.5)
         length *= jnp.where(index % 2 == 0, 1, -1).astype(x.dtype)
         y = jnp.where(pair % 3 == 2, problem.start, x) + length * divide(direction, norm(direction))
         values = problem.values(y)
-        above = jnp.where(weights > 0, overshoot(problem, evidence, y, values), 0)
+        above = jnp.where(weights > 0, overshoot(problem, minorants, y, values), 0)
         better = above.any() & (worst(values) < least)
         escape, least = select(better, (y, worst(values)), (escape, least))
         return jnp.maximum(total, above), escape, least

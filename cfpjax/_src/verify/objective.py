@@ -35,10 +35,12 @@ def is_unbounded_ray(problem: Problem, cost: Cost, x: Array, ray: Array, axis: s
         points = x + jnp.vstack([0 * x, way * eps**0.5, way, bent])
         levels = jax.vmap(lambda z: problem.join([b.levels(z)[0] for b in problem.blocks]))(points)
         values = jax.vmap(cost.function)(points)[:, 0]
-        blur, rise = probes.spread(levels[3:] - levels[2]) + problem.tol, levels[2] - levels[0]
+        roundoff, rise = probes.spread(levels[3:] - levels[2]) + problem.tol, levels[2] - levels[0]
         over = jnp.where(linear & (upper < jnp.inf), rise, levels[2] - upper)
         under = jnp.where(linear & (lower > -jnp.inf), -rise, lower - levels[2])
-        inside = ((over <= blur) | (upper == jnp.inf)) & ((under <= blur) | (lower == -jnp.inf))
+        inside = ((over <= roundoff) | (upper == jnp.inf)) & (
+            (under <= roundoff) | (lower == -jnp.inf)
+        )
         here, midway, end = values[:3]
         least = jnp.maximum(probes.spread(values[3:] - end), eps**0.25 * (here - midway))
         return inside.all() & (midway < here) & (midway - end > least)

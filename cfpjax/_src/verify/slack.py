@@ -25,20 +25,21 @@ def is_least_slack(
     slack, prices = jnp.maximum(values[:count], 0), divide(jnp.abs(duals[:count]), weights)
     flat = dataclasses.replace(problem, objective=Distance(x, jnp.zeros_like(x)))
     balance = optimality(flat, candidate)
-    weighted, blur = (
+    weighted, roundoff = (
         weights * slack,
         weights * (problem.tol + accuracy.point * balance.ranges[:count]),
     )
     if norm == 2:
-        fits = (jnp.abs(prices - weighted) <= blur + accuracy.terms * weighted).all()
+        fits = (jnp.abs(prices - weighted) <= roundoff + accuracy.terms * weighted).all()
     elif norm == 1:
         fits = (
-            (prices <= 1 + accuracy.terms) & ((weighted <= blur) | (prices >= 1 - accuracy.terms))
+            (prices <= 1 + accuracy.terms)
+            & ((weighted <= roundoff) | (prices >= 1 - accuracy.terms))
         ).all()
     else:
         cost = largest(weighted) + tie_break * weighted.sum()
         fits = jnp.maximum(prices - tie_break, 0).sum() <= 1 + accuracy.terms
-        fits &= cost - (prices * weighted).sum() <= accuracy.terms * cost + largest(blur)
+        fits &= cost - (prices * weighted).sum() <= accuracy.terms * cost + largest(roundoff)
     kept = (worst(values[count:]) <= problem.tol) & (worst(values) < jnp.inf)
     free = (weights == 0) & (duals[:count] != 0)
     return kept & fits & balance.holds & ~free.any()

@@ -10,7 +10,7 @@ from cfpjax._src.methods.base import Method, Move, Stage
 from cfpjax._src.methods.bundle.weights import initial_scales
 from cfpjax._src.problem.blocks import Slabs
 from cfpjax._src.problem.problem import Point, Problem, Shape
-from cfpjax._src.verify.infeasible import Evidence, Finding, examine
+from cfpjax._src.verify.infeasible import Finding, Minorants, check_certificate
 
 
 class _Memory(NamedTuple):
@@ -73,6 +73,6 @@ def _miss(
     excess = unit * jnp.stack([dot(distances, distances), dot(weights, sides)])
     noise = 8 * epsilon(x) * (jnp.abs(excess) + unit * distances.sum() * norm(x))
     normals = unit * jnp.stack([normal, -jnp.sign(normal) * weights])
-    evidence = Evidence(x, normals, excess, noise, lambda values: dot(sources, values))
-    finding, _, evaluations = examine(problem, evidence, jnp.ones(2, x.dtype))
+    minorants = Minorants(x, normals, excess, noise, lambda values: dot(sources, values))
+    finding, _, evaluations = check_certificate(problem, minorants, jnp.ones(2, x.dtype))
     return finding, evaluations

@@ -11,13 +11,13 @@ from cfpjax._src.problem.problem import Problem
 from cfpjax._src.qp.gram_qp import solve_few, solve_gram
 from cfpjax._src.qp.polyhedron import Polyhedron, project_origin
 from cfpjax._src.tolerances import Tolerances
-from cfpjax._src.verify.infeasible import Evidence, Finding, examine
+from cfpjax._src.verify.infeasible import Finding, Minorants, check_certificate
 
 FEW = 3
 """Up to this many cuts are kept in order and projected onto in closed form. More form a ring."""
 
 
-class Cuts(NamedTuple):
+class RecentCuts(NamedTuple):
     """`excess + normals @ (y - x) <= 0`. Slot 0 aggregates the cuts that were pushed out."""
 
     normals: Array
@@ -33,7 +33,7 @@ class Cuts(NamedTuple):
         ring = len(self.excess) - 1
         return ring if ring < FEW else 1 + age % ring
 
-    def remember(self, new: "Cuts", slot: Array | int, multipliers: Array) -> "Cuts":
+    def remember(self, new: "RecentCuts", slot: Array | int, multipliers: Array) -> "RecentCuts":
         """Put `new` in `slot`, and fold the oldest cut into the aggregate.
 
         With the last multipliers as its weights, the fold leaves the last projection unchanged.
@@ -49,7 +49,7 @@ class Cuts(NamedTuple):
             old = lax.dynamic_update_index_in_dim(old, aggregate, 0, 0)
             return lax.dynamic_update_index_in_dim(old, entry, slot, 0)
 
-        cuts: Cuts = jax.tree.map(update, self._replace(gram=None), new)
+        cuts: RecentCuts = jax.tree.map(update, self._replace(gram=None), new)
         if self.gram is None:
             return cuts
         gram, index = self.gram, jnp.arange(len(self.gram))
@@ -59,10 +59,10 @@ class Cuts(NamedTuple):
             gram = jnp.where(here[:, None], products[None], gram)
         return cuts._replace(gram=gram)
 
-    def forget(self, condition: Array) -> "Cuts":
+    def forget(self, condition: Array) -> "RecentCuts":
         return jax.tree.map(lambda part: jnp.where(condition, 0, part), self)
 
-    def moved(self, x: Array, shift: Array) -> "Cuts":
+    def moved(self, x: Array, shift: Array) -> "RecentCuts":
         """The same cuts about `x + shift`."""
         cuts = self._replace(excess=self.excess + dot(self.normals, shift))
         if self.noise is None:
@@ -70,13 +70,13 @@ class Cuts(NamedTuple):
         noise = jnp.maximum(self.noise, 4 * epsilon(x) * norm(x)) + 4 * epsilon(x) * norm(shift)
         return cuts._replace(noise=noise)
 
-    def evidence(self, x: Array) -> Evidence:
+    def minorants(self, x: Array) -> Minorants:
         sources, noise = self.sources, self.noise
         assert sources is not None and noise is not None
-        return Evidence(x, self.normals, self.excess, noise, lambda values: dot(sources, values))
+        return Minorants(x, self.normals, self.excess, noise, lambda values: dot(sources, values))
 
 
-def project(cuts: Cuts, slot: Array | int, margin: Array) -> tuple[Array, Array, Array]:
+def project(cuts: RecentCuts, slot: Array | int, margin: Array) -> tuple[Array, Array, Array]:
     """The multipliers, the shift onto the cuts, and whether the cuts may contradict each other.
 
     The shift is the exact projection onto the weighted sum of the cuts. That sum is a valid cut
@@ -97,17 +97,17 @@ def project(cuts: Cuts, slot: Array | int, margin: Array) -> tuple[Array, Array,
 
 
 def project_exactly(
-    problem: Problem, x: Array, cuts: Cuts, multipliers: Array, shift: Array
+    problem: Problem, x: Array, cuts: RecentCuts, multipliers: Array, shift: Array
 ) -> tuple[Array, Array, Finding, Array, Array]:
     """Settle a suspected contradiction on the normals themselves, which a Gram matrix cannot.
 
-    Returns better multipliers and a better shift if there are any, and then what `examine` does.
+    Returns better multipliers and a better shift if there are any, and the certificate's check.
     """
-    evidence = cuts.evidence(x)
-    noise = evidence.noise + 4 * epsilon(x) * dot(jnp.abs(cuts.normals), jnp.abs(x))
+    minorants = cuts.minorants(x)
+    noise = minorants.noise + 4 * epsilon(x) * dot(jnp.abs(cuts.normals), jnp.abs(x))
     lower = jnp.full_like(noise, -jnp.inf)
     projected = project_origin(Polyhedron(cuts.normals, lower, -cuts.excess, noise))
     weights = jnp.zeros_like(noise).at[projected.rows].add(projected.weights)
     ray = jnp.where(projected.empty, weights, 0)
     multipliers, shift = select(projected.solved, (weights, projected.point), (multipliers, shift))
-    return multipliers, shift, *examine(problem, evidence._replace(noise=noise), ray)
+    return multipliers, shift, *check_certificate(problem, minorants._replace(noise=noise), ray)

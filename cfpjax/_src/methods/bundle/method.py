@@ -9,20 +9,20 @@ from jax import Array, lax
 from cfpjax._src.linalg.basics import divide, dot, epsilon, norm, plain_norm, select
 from cfpjax._src.methods.base import Method, Move, Stage, scalar
 from cfpjax._src.methods.bundle.boxed import Boxed
-from cfpjax._src.methods.bundle.memory import FEW, Cuts, project, project_exactly
+from cfpjax._src.methods.bundle.memory import FEW, RecentCuts, project, project_exactly
 from cfpjax._src.methods.bundle.metric import SMALL, Metric, affords_matrix, dilate, rescale
-from cfpjax._src.methods.bundle.search import Search, long_step
+from cfpjax._src.methods.bundle.search import Backtracking, long_step
 from cfpjax._src.methods.bundle.weights import initial_scales, refreshed_scales
 from cfpjax._src.node import Scalar, check_between, check_count, static
 from cfpjax._src.problem.problem import Point, Shape
-from cfpjax._src.verify.infeasible import Finding, review
+from cfpjax._src.verify.infeasible import Finding, check_convexity
 
 
 class _Memory(NamedTuple):
-    cuts: Cuts
+    cuts: RecentCuts
     multipliers: Array
     scales: Array
-    search: Search
+    search: Backtracking
     metric: Metric
     x: Array | None
     """In a careful stage, the point that the cuts refer to: the loop may have moved since."""
@@ -76,7 +76,7 @@ class Bundle(Method):
         slots = self._slots(shape, careful)
         zeros = jnp.zeros(slots, x.dtype)
         return _Memory(
-            cuts=Cuts(
+            cuts=RecentCuts(
                 normals=jnp.zeros((slots, x.size), x.dtype),
                 excess=zeros,
                 sources=jnp.zeros((slots, shape.rows), x.dtype) if careful else None,
@@ -85,7 +85,7 @@ class Bundle(Method):
             ),
             multipliers=zeros,
             scales=initial_scales(problem, x),
-            search=Search.fresh(x),
+            search=Backtracking.fresh(x),
             metric=Metric.fresh(shape, careful),
             x=x if careful else None,
             age=jnp.int32(0),
@@ -96,8 +96,8 @@ class Bundle(Method):
         x, cuts, age = point.x, memory.cuts, memory.age
         if memory.x is not None:
             cuts = cuts.moved(memory.x, x - memory.x)
-            seen = review(problem, cuts.evidence(x), point.values)
-            cuts = cuts.forget(seen.nonconvex)
+            convexity = check_convexity(problem, cuts.minorants(x), point.values)
+            cuts = cuts.forget(convexity.nonconvex)
         scales = refreshed_scales(problem, point, memory.scales, age)
         metric, cuts = rescale(memory.metric, cuts, point, scales, age)
 
@@ -135,11 +135,11 @@ class Bundle(Method):
             memory._replace(cuts=cuts.forget(finding.nonconvex), x=x),
             step_size,
             trials + probes,
-            finding=select(seen.nonconvex, seen, finding),
+            finding=select(convexity.nonconvex, convexity, finding),
         )
 
 
-def _cut(point: Point, scales: Array, metric: Metric, careful: bool) -> tuple[Cuts, Array]:
+def _cut(point: Point, scales: Array, metric: Metric, careful: bool) -> tuple[RecentCuts, Array]:
     """One cut for all the violated values, and the largest of their weighted violations."""
     distances = jnp.maximum(point.values, 0) * scales
     farthest = jnp.max(distances, initial=0)
@@ -148,7 +148,7 @@ def _cut(point: Point, scales: Array, metric: Metric, careful: bool) -> tuple[Cu
     inverse = divide(1, norm(gradient) if careful else plain_norm(gradient))
     # A cut with no normal keeps its excess: it says that no point is feasible.
     inverse = jnp.where(inverse == 0, 1, inverse)
-    cut = Cuts(
+    cut = RecentCuts(
         normals=gradient * inverse,
         excess=dot(shares, distances) * inverse,
         sources=shares * scales * inverse if careful else None,

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cfpjax._src.linalg.basics import divide, dot, noise, plain_norm, select
-from cfpjax._src.methods.bundle.memory import Cuts
+from cfpjax._src.methods.bundle.memory import RecentCuts
 from cfpjax._src.problem.function import denoise
 from cfpjax._src.problem.problem import Point, Shape
 
@@ -50,13 +50,13 @@ def affords_matrix(shape: Shape) -> bool:
 
 
 def rescale(
-    metric: Metric, cuts: Cuts, point: Point, scales: Array, age: Array
-) -> tuple[Metric, Cuts]:
+    metric: Metric, cuts: RecentCuts, point: Point, scales: Array, age: Array
+) -> tuple[Metric, RecentCuts]:
     """Once a linear problem has proved slow, give its columns equal norms if they differ widely."""
     if metric.columns is None:
         return metric, cuts
 
-    def restart() -> tuple[Metric, Cuts]:
+    def restart() -> tuple[Metric, RecentCuts]:
         signs = jnp.sign(noise(0, (_PROBES, scales.size), scales.dtype))
         norms = denoise(plain_norm(jax.vmap(point.gradient)(signs * scales[None]), axis=0), _PROBES)
         factors = jnp.where(norms > 0, jnp.minimum(divide(norms.max(), norms), 1e8), 1)
@@ -67,7 +67,9 @@ def rescale(
     return lax.cond(age == _SCALING_AGE, restart, lambda: (metric, cuts))
 
 
-def dilate(metric: Metric, cuts: Cuts, previous: Array, newest: Array) -> tuple[Metric, Cuts]:
+def dilate(
+    metric: Metric, cuts: RecentCuts, previous: Array, newest: Array
+) -> tuple[Metric, RecentCuts]:
     """Where two cuts in a row oppose each other, open the angle between them (Shor's dilation)."""
     if metric.matrix is None:
         return metric, cuts

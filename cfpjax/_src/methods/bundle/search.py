@@ -12,7 +12,7 @@ _LONGEST_REST = 64
 _MOST_TRIALS = 64
 
 
-class Search(NamedTuple):
+class Backtracking(NamedTuple):
     bar: Array
     """At most the least weighted violation so far."""
     rest: Array
@@ -21,18 +21,18 @@ class Search(NamedTuple):
     """The rest that the next failure will earn."""
 
     @classmethod
-    def fresh(cls, like: Array) -> "Search":
+    def fresh(cls, like: Array) -> "Backtracking":
         return cls(jnp.full((), jnp.inf, like.dtype), jnp.int32(0), jnp.int32(1))
 
 
 def long_step(
     violation_at: Callable[[Array], Array],
     violation: Array,
-    search: Search,
+    search: Backtracking,
     gamma: Array,
     shrink: Array,
     plain: Array,
-) -> tuple[Array, Search, Array]:
+) -> tuple[Array, Backtracking, Array]:
     """The first `gamma * shrink**m >= 2` that pays, or else `plain`.
 
     Returns that step size, the next state, and the number of trials.
@@ -53,7 +53,7 @@ def long_step(
         undecided, attempt, (gamma, jnp.array(False), jnp.int32(0))
     )
     failed = awake & ~found
-    search = Search(
+    search = Backtracking(
         bar=jnp.where(found, _LOWERING * bar, bar),
         rest=jnp.where(failed, search.backoff, jnp.maximum(search.rest - 1, 0)),
         backoff=jnp.where(

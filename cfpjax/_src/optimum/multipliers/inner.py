@@ -18,7 +18,7 @@ from cfpjax._src.linalg.basics import (
 )
 from cfpjax._src.optimum.multipliers import newton
 from cfpjax._src.optimum.multipliers.equilibration import Scaling
-from cfpjax._src.optimum.multipliers.lagrangian import Seen
+from cfpjax._src.optimum.multipliers.lagrangian import Evaluation
 from cfpjax._src.optimum.multipliers.state import Memory
 from cfpjax._src.problem.problem import Point
 from cfpjax._src.tolerances import Tolerances
@@ -39,11 +39,11 @@ class Step(NamedTuple):
     trials: Array
     gradient: Array
     weights: Array
-    seen: Seen
+    seen: Evaluation
     guess: Array
     damping: Array
     """For the next step."""
-    blur: Array
+    noise_floor: Array
     """The rounding error in the gradient."""
     fine: Array
     """Whether it was lost in the rounding of `x`."""
@@ -97,7 +97,7 @@ def newton_step(
         seen=seen,
         guess=jnp.where(first, memory.at.y, guess),
         damping=jnp.clip(factor * memory.damping, eps**2, most),
-        blur=4 * eps * (system.magnitudes(x) + scaling.forces),
+        noise_floor=4 * eps * (system.magnitudes(x) + scaling.forces),
         fine=fine,
         indefinite=indefinite,
         regular=sound & ~first,
@@ -121,14 +121,14 @@ def inner_tests(x: Array, memory: Memory, step: Step, change: Array) -> tuple[Ar
     """
     scaling, size, aim = memory.at.scaling, jnp.abs(step.gradient), Tolerances.of(x).newton_residual
     energy = plain_norm(change * jnp.sqrt(jnp.abs(step.weights) / step.seen.rho) / _force(scaling))
-    remainder = _steepness(scaling, jnp.maximum(size - step.blur, 0))
+    remainder = _steepness(scaling, jnp.maximum(size - step.noise_floor, 0))
     share = 0.1 / (1 + memory.plateau.length.astype(x.dtype)) ** 3
     small = remainder <= share * jnp.minimum(energy * jnp.sqrt(memory.at.stiffness), 1)
-    flat, drowned = (size <= aim * scaling.forces).all(), (size <= step.blur).all()
+    flat, in_noise = (size <= aim * scaling.forces).all(), (size <= step.noise_floor).all()
     still = (jnp.abs(step.x - x) <= 2 * epsilon(x) * jnp.abs(x)).all()
     # Where the function bends downward, only the multipliers can bring the point back.
-    hopeless = still | step.indefinite | (memory.inner >= 100 + 2 * x.size)
-    update = step.regular & (small | step.fine | flat | drowned | hopeless)
+    stalled = still | step.indefinite | (memory.inner >= 100 + 2 * x.size)
+    update = step.regular & (small | step.fine | flat | in_noise | stalled)
     stride = largest(divide(step.direction, aim**-0.25 * jnp.abs(x) + scaling.lengths))
-    stationary = step.fine | (flat & (stride <= aim)) | (drowned & (memory.plateau.length > 1))
-    return update, stationary & ~step.indefinite, stride * ~drowned
+    stationary = step.fine | (flat & (stride <= aim)) | (in_noise & (memory.plateau.length > 1))
+    return update, stationary & ~step.indefinite, stride * ~in_noise

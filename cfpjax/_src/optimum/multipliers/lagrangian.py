@@ -26,7 +26,7 @@ from cfpjax._src.sites.envelope import Envelope, Kind, Penalty, Site
 from cfpjax._src.sites.graph import SiteGraph
 
 
-class Seen(NamedTuple):
+class Evaluation(NamedTuple):
     """One evaluation. The arrays have an entry for each of every site's operand."""
 
     operands: Array
@@ -117,12 +117,12 @@ class Sites:
 
 
 class Lagrangian:
-    """`(x, y, rho, taps) -> (value, Seen)`, where the last three are flat over the sites."""
+    """`(x, y, rho, taps) -> (value, Evaluation)`, where the last three are flat over the sites."""
 
     def __init__(self, problem: Problem, sites: Sites, in_data: bool = False) -> None:
         self.problem, self.sites = problem, sites
 
-        def evaluate(x: Array, *flat: Array) -> tuple[Array, Seen]:
+        def evaluate(x: Array, *flat: Array) -> tuple[Array, Evaluation]:
             given = jax.tree.map(Penalty, *map(sites.layout.unravel, flat))
             envelope = Envelope(given, in_data)
             total, objective = sites.evaluate(problem, envelope, x, [])
@@ -132,13 +132,13 @@ class Lagrangian:
                 )
                 for name in ("operand", "multiplier", "rho")
             )
-            return total, Seen(*parts, objective)  # type: ignore[call-arg]
+            return total, Evaluation(*parts, objective)  # type: ignore[call-arg]
 
         self.evaluate = jax.jit(evaluate)  # Traced once, however often it is used.
 
     def gradient(
         self, x: Array, y: Array, rho: Array, *guess: Array
-    ) -> tuple[Array, tuple[Array, Seen]]:
+    ) -> tuple[Array, tuple[Array, Evaluation]]:
         """The gradient in `x`, with each site's weight and what was seen."""
         slopes = jax.grad(self.evaluate, (0, 3), has_aux=True)
         (gradient, weights), seen = slopes(x, y, rho, jnp.zeros_like(y), *guess)

@@ -5,12 +5,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from cfpjax._src.linalg import banded
 from cfpjax._src.linalg.basics import divide, dot, epsilon, finite, noise, norm, plain_norm, select
-from cfpjax._src.optimum.multipliers.lagrangian import Lagrangian, Seen
+from cfpjax._src.optimum.multipliers.lagrangian import Evaluation, Lagrangian, Sites
 
 _MOST_DENSE_ENTRIES = 2**21
 _PROBES = 8
@@ -30,14 +29,13 @@ class Model(NamedTuple):
 
     gradient: Array
     weights: Array
-    seen: Seen
-    along: Callable[[Array], tuple[Array, Seen]]
+    seen: Evaluation
+    along: Callable[[Array], tuple[Array, Evaluation]]
     """What a step does to the gradient, and to `seen`."""
     directions: Array
     """Each unit vector, or if the Hessian is not formed, a few random ones."""
     hessian: Array | None
-    lone: np.ndarray
-    """The constraints that have one value. Each may add a dense matrix of rank one."""
+    sites: Sites
 
     def transposed(self, weights: Array) -> Array:
         """The weighted sum of the operands' gradients."""
@@ -50,16 +48,16 @@ def linearize(lagrangian: Lagrangian, x: Array, y: Array, rho: Array, *guess: Ar
         lambda x: lagrangian.gradient(x, y, rho, *guess), x
     )
 
-    def along(step: Array) -> tuple[Array, Seen]:
+    def along(step: Array) -> tuple[Array, Evaluation]:
         bend, (_, changes) = linear(step)
         return bend, changes
 
-    lone = lagrangian.sites.lone
+    sites = lagrangian.sites
     if is_dense(x.size, y.size) or x.size <= _PROBES:
         eye = jnp.eye(x.size, dtype=x.dtype)
-        return Model(gradient, weights, seen, along, eye, jax.vmap(along)(eye)[0], lone)
+        return Model(gradient, weights, seen, along, eye, jax.vmap(along)(eye)[0], sites)
     probes = noise(0, (_PROBES, x.size), x.dtype) * (3 / x.size) ** 0.5
-    return Model(gradient, weights, seen, along, probes, None, lone)
+    return Model(gradient, weights, seen, along, probes, None, sites)
 
 
 class System(NamedTuple):
@@ -93,13 +91,15 @@ def _iterative(model: Model, damping: Array) -> System:
     roots, eps = lax.rsqrt(divide(damping, damping.max())), epsilon(damping)
 
     def sparse(step: Array) -> Array:
-        bend, changes = model.along(step)
-        dense = model.transposed(model.lone * changes.multipliers) if model.lone.any() else 0
+        """Without the constraints that have one value. Each may add a dense matrix of rank one."""
+        (bend, changes), lone = model.along(step), model.sites.lone
+        dense = model.transposed(lone * changes.multipliers) if lone.any() else 0
         return finite(bend - dense)
 
     probes = roots * model.directions  # In the units of the unknowns.
     columns = finite(jax.vmap(model.along)(probes)[0])
     diagonal = plain_norm(columns, 0) / roots * (damping.size / _PROBES) ** 0.5
+    jacobi = diagonal + damping
     band = banded.probed(sparse, damping)
     outside = plain_norm(roots * (banded.product(band, probes[0]) - sparse(probes[0])))
     is_banded = outside <= 100 * eps * plain_norm(roots * columns[0])
@@ -110,16 +110,16 @@ def _iterative(model: Model, damping: Array) -> System:
         return lax.cond(
             is_banded,
             lambda: banded.solve(factor, residual),
-            lambda: residual / (diagonal + damping),
+            lambda: residual / jacobi,
         )
 
     def solve(right: Array, accuracy: Any) -> Array:
-        scale = norm(right * lax.rsqrt(diagonal + damping))
+        scale = norm(right * lax.rsqrt(jacobi))
         return scale * _conjugate_gradients(
             lambda step: model.along(step)[0] + damping * step,
             precondition,
             divide(right, scale),
-            lambda residual: dot(residual, residual / (diagonal + damping)) > accuracy**2,
+            lambda residual: dot(residual, residual / jacobi) > accuracy**2,
         )
 
     return System(solve, lambda x: 2 * diagonal * jnp.abs(x))
