@@ -30,6 +30,8 @@ class Entry(NamedTuple):
     """Seconds for the first call, modelling and compilation included."""
     warm: float | Callable[[], Any]
     """The solver's own time, or a call for the benchmark to time."""
+    whole: Callable[[], Any] | None = None
+    """Where its own clock leaves out much of a call, that call."""
 
 
 def lbfgs_loops(constraints: Callable[..., jax.Array]) -> list[Callable[..., Any]]:
@@ -165,9 +167,26 @@ def _conic(name: str, problem: Problem, solver: str, settings: list[dict]) -> It
             first = time.perf_counter() - began if not times else first  # noqa: F821
             times.append(stats.solve_time + (stats.setup_time or 0))
         point = problem.x0 if x.value is None else x.value
-        yield Entry(point, stats.num_iters, first, min(times))
+        brief = solver == "CLARABEL" and min(times) < 1e-3
+        whole = _clarabel_call(model, options) if brief else None
+        yield Entry(point, stats.num_iters, first, min(times), whole)
         if problem.constraints(point, *problem.args).max() <= TOL or times[0] > TIME_LIMIT / 2:
             return
+
+
+def _clarabel_call(model: Any, options: dict) -> Callable[[], Any]:
+    """Its set-up and its solve, on matrices that are ready made."""
+    from clarabel import DefaultSettings, DefaultSolver
+    from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
+
+    data, settings = model.get_problem_data("CLARABEL")[0], DefaultSettings()
+    for name, value in (options | {"verbose": False}).items():
+        setattr(settings, name, value)
+    square, cones = (
+        scipy.sparse.csc_array((data["c"].size,) * 2),
+        dims_to_solver_cones(data["dims"]),
+    )
+    return lambda: DefaultSolver(square, data["c"], data["A"], data["b"], cones, settings).solve()
 
 
 def clarabel(name: str, problem: Problem) -> Iterator[Entry]:

@@ -23,6 +23,8 @@ class Outcome(NamedTuple):
     """Infinite if the tolerance was not reached."""
     steps: int
     violation: float
+    whole: float
+    """The same as `warm`, but by our clock where the solver's own leaves out much."""
 
 
 def ours(problem: Problem) -> Entry:
@@ -42,9 +44,12 @@ def compare(name: str, problem: Problem, peers: list[str]) -> dict[str, Outcome]
     ]
     solved = {index: entries[index][1].warm for index, v in enumerate(violations) if v <= TOL}
     warm = solved | fastest({index: run for index, run in solved.items() if callable(run)})
+    calls = {index: entries[index][1].whole for index in solved}
+    whole = warm | fastest({index: call for index, call in calls.items() if call})
     outcomes: dict[str, list[Outcome]] = {}
     for index, (solver, entry) in enumerate(entries):
-        outcome = Outcome(entry.first, warm.get(index, np.inf), entry.steps, violations[index])
+        own, outer = warm.get(index, np.inf), whole.get(index, np.inf)
+        outcome = Outcome(entry.first, own, entry.steps, violations[index], outer)
         outcomes.setdefault(solver, []).append(outcome)
     return {
         solver: min(each, key=lambda o: (o.warm, o.violation))._replace(
@@ -84,7 +89,7 @@ def main() -> None:
         constraints, args, x0 = SUITE[name](options.seed)
         problem = Problem(constraints, *jax.tree.map(jnp.asarray, (args, x0)))
         results[name] = compare(name, problem, options.peers)
-        for solver, (first, warm, steps, violation) in results[name].items():
+        for solver, (first, warm, steps, violation, _) in results[name].items():
             row(
                 name,
                 solver,
@@ -100,8 +105,10 @@ def main() -> None:
         mine, rival = outcomes["cfpjax"], outcomes.get("optax L-BFGS")
         best = min(set(outcomes) - {"cfpjax"}, key=lambda solver: outcomes[solver].warm)
         ratios.append(outcomes[best].warm / mine.warm)
+        by_call = min(each.whole for each in outcomes.values() if each is not mine) / mine.warm
+        speed = f"{ratios[-1]:.2f}" + f" ({by_call:.2f} by whole calls)" * (by_call != ratios[-1])
         first = f"{mine.first / rival.first:.2f}" if rival else ""
-        row(name, ms(mine.warm), best, ms(outcomes[best].warm), f"{ratios[-1]:.2f}", first)
+        row(name, ms(mine.warm), best, ms(outcomes[best].warm), speed, first)
     mean = statistics.geometric_mean(ratios) if min(ratios) > 0 else 0
     print(f"\nGeometric mean speed-up {mean:.2f}, least {min(ratios):.2f}")
     if options.plot:
