@@ -14,22 +14,16 @@ import numpy as np
 from jax import lax
 
 import cfpjax as cfp
+from benchmarks.layer_models import double_integrator, linear_control
 from benchmarks.timing import fastest, header, row
 
-A, B = np.eye(4) + 0.2 * np.eye(4, k=2), np.vstack([0.02 * np.eye(2), 0.2 * np.eye(2)])
 HORIZON, COUNT, SPEED = 15, 1024, 1.2
-
-
-def states(first, u):
-    return lax.scan(lambda state, push: (A @ state + B @ push,) * 2, first, u)[1]
+"""The first and the last are the layer's."""
+LAYER, (states, _) = linear_control(np.random.default_rng(0), COUNT), double_integrator(HORIZON)
 
 
 def plan(first, warm_start=None):
-    def cost(u):
-        return (states(first, u) ** 2).sum() + 0.1 * (u**2).sum()
-
-    limits = [lambda u: jnp.abs(u) - 1, lambda u: jnp.abs(states(first, u)[:, 2:]) - SPEED]
-    return cfp.minimize(cost, limits, np.zeros((HORIZON, 2)), warm_start=warm_start)
+    return cfp.minimize(*LAYER.build(first), LAYER.start, warm_start=warm_start)
 
 
 @jax.jit
@@ -68,9 +62,9 @@ def by_daqp(firsts):
 
 def main():
     jax.config.update("jax_enable_x64", True)
-    scale, rng = np.array([3, 3, 1, 1]), np.random.default_rng(0)
+    scale = np.array([3, 3, 1, 1])
     cases = {
-        "batch": (in_a_batch, scale * rng.uniform(-1, 1, (COUNT, 4))),
+        "batch": (in_a_batch, LAYER.data[0]),
         "warm scan": (in_sequence, scale * np.sin(np.outer(range(COUNT), [1, 2, 3, 5]) / 100)),
     }
     header("States", "Error", "us each", "DAQP, us each", "Speed-up")

@@ -36,7 +36,7 @@ def layer(make: Callable[..., Layer]) -> Callable[..., Layer]:
     return make
 
 
-def _double_integrator(steps):
+def double_integrator(steps):
     A, B = np.eye(4) + 0.2 * np.eye(4, k=2), np.vstack([0.02 * np.eye(2), 0.2 * np.eye(2)])
 
     def states(first, u):
@@ -53,7 +53,7 @@ def _double_integrator(steps):
 
 @layer
 def linear_control(rng, count):
-    states, their_states = _double_integrator(15)
+    states, their_states = double_integrator(15)
 
     def build(first):
         limits = [lambda u: jnp.abs(u) - 1, lambda u: jnp.abs(states(first, u)[:, 2:]) - 1.2]
@@ -69,7 +69,7 @@ def linear_control(rng, count):
 
 @layer
 def thrust_control(rng, count):
-    states, their_states = _double_integrator(20)
+    states, their_states = double_integrator(20)
 
     def build(first):
         def cost(u):

@@ -72,6 +72,22 @@ def test_proximal_maps_and_their_derivatives(name):
 
 
 @pytest.mark.slow
+def test_a_tariff_of_many_nested_bands():
+    """The price rises by 1 at each whole number, so one buys up to the last that is worth it."""
+    worth = np.array([0.5, 3.2, 6.9])
+
+    def cost(x, bands=8):
+        bill = 0 * x
+        for band in range(bands):
+            bill = jnp.where(x > band, (band + 1) * x - band * (band + 1) / 2, bill)
+        return (bill - worth * x).sum()
+
+    found = cfp.minimize(cost, cfp.Box(0, 40), np.zeros(3), method=LOOP).check()
+    np.testing.assert_allclose(found.x, np.floor(worth), atol=1e-6)
+    assert "cuts" not in cfp.describe((), worth, objective=lambda x: cost(x, 32)).route_under_jit
+
+
+@pytest.mark.slow
 def test_a_where_whose_cases_do_not_meet_stays_as_it_is():
     def cost(x):
         return (x * jnp.log(jnp.where(x > 0, x, 1)) - POINT * x).sum()

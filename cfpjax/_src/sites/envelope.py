@@ -185,7 +185,8 @@ class Envelope:
         start, rate = jax.jvp(functools.partial(excess, high, low), (zeros,), (zeros + 1,))
         knot = -start / rate
         step = jnp.sign(rate) * (jnp.abs(knot) + 1)
-        before, gap, after = (excess(above, below, knot + k * step) for k in (-1, 0, 1))
+        around = jnp.stack([knot - step, knot, knot + step])
+        before, gap, after = jax.vmap(functools.partial(excess, above, below))(around)
         signs = jnp.where(after < before, -1, 1)
         hinge = signs * _larger(self, signs * values[above], signs * values[below])
         meet = jnp.abs(gap) < epsilon(gap) ** 0.5 * jnp.abs(after - before)

@@ -3,6 +3,7 @@
 import collections
 import dataclasses
 import functools
+import weakref
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any
 
@@ -26,6 +27,8 @@ _KEEP_SIGN = jaxprs.MOVES | jaxprs.JOINS | {"add", "reduce_sum", "scatter-add"}
 _ON_MASKS = {"abs", "add", "convert_element_type", "mul", "neg", "select_n", "sub"}
 _KEEP_FORMS = jaxprs.MOVES | {"add", "div", "dynamic_slice", "mul", "neg", "reduce_sum", "result"}
 _KEPT_APART = {"abs", "max", "min", "sqrt"}
+_hinges: weakref.WeakKeyDictionary[Node, bool] = weakref.WeakKeyDictionary()
+"""Remembered, since each `where` of a nest asks twice about the next."""
 
 
 class SiteGraph(Inliner):
@@ -143,8 +146,10 @@ def is_hinge(node: Node) -> bool:
     (test, *cases), sides = node.inputs, node.inputs[0].inputs
     if set(cases) == set(sides) and test.shape == node.shape:
         return True
-    tested, branches = ([_base(n) for n in each if n.varies] for each in (sides, cases))
-    return len(tested) == 1 and bool(branches) and all(_equal(n, *tested) for n in branches)
+    if node not in _hinges:
+        tested, lines = ([_base(n) for n in each if n.varies] for each in (sides, cases))
+        _hinges[node] = len(tested) == 1 and bool(lines) and all(_equal(n, *tested) for n in lines)
+    return _hinges[node]
 
 
 def line_input(node: Node) -> Node | None:
