@@ -1,4 +1,4 @@
-"""MINRES (Paige and Saunders), for symmetric systems that may be indefinite or singular."""
+"""MINRES (Paige and Saunders, 1975), for symmetric systems that may be indefinite or singular."""
 
 from collections.abc import Callable
 from typing import NamedTuple

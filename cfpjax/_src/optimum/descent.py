@@ -1,8 +1,8 @@
 """The least point by proximal steps on cuts, for a hidden kink or with no second derivative.
 
 Each step projects a point far below the epigraph onto the cuts, in a metric that BFGS learns. For
-smooth functions that is sequential quadratic programming, and at kinks it is a bundle method. The
-multipliers of the step give a lower bound, which is what ends the solve.
+smooth functions that is sequential quadratic programming, and at kinks it is a proximal bundle
+method (Kiwiel, 1990). The multipliers of the step give a lower bound, which ends the solve.
 """
 
 from collections.abc import Callable

@@ -1,5 +1,6 @@
 """Many points onto one polyhedron: ADMM, whose one factorisation serves the whole batch.
 
+It is over-relaxed Douglas-Rachford splitting of `|x - p|**2 / 2` and `lower <= A x <= upper`.
 Under `vmap`, an iteration is a single matrix product. A member that has not converged after a few
 hundred of them is left to the exact method, so nothing here needs tuning to be right.
 """

@@ -1,4 +1,4 @@
-"""Exact projection onto a polyhedron, by the dual active-set method of Goldfarb and Idnani.
+"""Exact projection onto a polyhedron, by Goldfarb and Idnani's (1983) dual active-set method.
 
 The method starts at the unconstrained minimum and takes in one violated row at a time, letting go
 of rows whose multipliers reach zero. If a violated row is a non-positive combination of the active

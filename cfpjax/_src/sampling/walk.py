@@ -1,4 +1,8 @@
-"""Hit-and-run along each axis of a frame in turn, with the chains in one compiled loop."""
+"""Coordinate hit-and-run in a round frame, with the chains in one compiled loop.
+
+Chords of linear rows and of a `Ball` are exact. On other functions, a window around the point
+shrinks until its draw is inside, as in slice sampling (Neal, 2003).
+"""
 
 import functools
 from collections.abc import Callable, Sequence
