@@ -139,3 +139,21 @@ def test_a_traced_set_that_is_empty_has_no_derivative(empty):
     slopes, status = jax.jit(jax.vmap(jax.grad(total, has_aux=True)))(jnp.array([0.5, 2.0]))
     assert status.tolist() == [cfp.Status.FEASIBLE, cfp.Status.INFEASIBLE]
     assert np.isnan(slopes).tolist() == [False, True]
+
+
+@pytest.mark.parametrize("floor", [np.array([BIG]), np.array([1, BIG, 5]), BIG, np.int64(BIG)])
+def test_a_captured_integer_never_wraps_in_silence(floor):
+    with jax.enable_x64(False):
+        with pytest.raises(ValueError, match="wrap or refuse"):
+            cfp.solve(lambda x: floor - x, np.zeros(1))
+        assert cfp.solve(lambda x: 1.0 * floor - x, np.zeros(1)).check().x[0] >= 3e9
+
+
+def test_captured_numbers_in_a_scan_may_change():
+    def saved(rate):
+        return lambda x: 1 - jax.lax.scan(lambda s, u: (rate * s + u, None), 0.0, x)[0]
+
+    with jax.enable_x64(False):
+        for rate in (0.5, 0.25):
+            x = cfp.solve(saved(rate), np.zeros(2)).check().x
+            assert x[0] == pytest.approx(rate * x[1]) and rate * x[0] + x[1] >= 1 - 1e-4

@@ -82,7 +82,7 @@ class Captures:
     Attributes:
         opaque: Whether they reach something that cannot be watched.
         has_numbers: Whether they may read a number that can change.
-        has_wide_integers: Whether they reach an integer that 32 bits cannot hold.
+        wide_integers: The arrays that they reach with an integer that 32 bits cannot hold.
     """
 
     def __init__(self, functions: Iterable[Any], own: Collection[Any] = ()) -> None:
@@ -92,7 +92,8 @@ class Captures:
         self._seen: dict[int, Any] = {}
         self._names: set[str] = set()
         self._namespaces: list[Any] = []
-        self.opaque = self.has_numbers = self.has_wide_integers = False
+        self.opaque = self.has_numbers = False
+        self.wide_integers: list[np.ndarray] = []
         try:
             self._search()
         except _Opaque:
@@ -146,7 +147,8 @@ class Captures:
         """What `value` leads to."""
         if isinstance(value, _FIXED) or type(value) is object:
             self.has_numbers |= isinstance(value, numbers.Number) and not isinstance(value, bool)
-            self.has_wide_integers |= isinstance(value, np.integer) and wraps(value)
+            if isinstance(value, np.integer) and wraps(value):
+                self.wide_integers.append(np.asarray(value))
         elif type(value) is np.ndarray:
             self._watch_array(value)
         elif isinstance(value, types.ModuleType | type):
@@ -164,6 +166,8 @@ class Captures:
             yield from self._in_object(value)
 
     def _watch_array(self, array: np.ndarray) -> None:
+        if wraps(array):
+            self.wide_integers.append(array)
         total = array.nbytes + sum(len(each[-1]) for each in self._arrays)
         if array.dtype.kind not in "biufc" or total > _MOST_BYTES:
             raise _Opaque
@@ -171,7 +175,6 @@ class Captures:
             (array, (array.shape, array.dtype, array.strides), bytearray(_bytes(array)))
         )
         self.has_numbers = True
-        self.has_wide_integers |= wraps(array)
 
     def _in_namespace(self, space: types.ModuleType | type) -> Iterator[Any]:
         if isinstance(space, type):

@@ -159,15 +159,15 @@ def _is_int32(equation: Any) -> bool:
 
 def looks_wrapped(closed: Any) -> bool:
     """Whether a trace holds a whole number so large that it may be what is left of a larger one."""
-    return any(np.abs(each).max(initial=0) > 2**20 for each in _whole_numbers(closed))
+    return any(np.abs(each).max(initial=0) > 2**20 for each in whole_numbers(closed))
 
 
-def wrapped(narrow: Any, wide: Any) -> int | None:
-    """A number in the trace `wide`, made with x64 on, that the trace `narrow` holds wrapped."""
+def wrapped(narrow: Any, wide: Sequence[np.ndarray]) -> int | None:
+    """One of the `wide` numbers that the trace `narrow` holds wrapped."""
     present = np.concatenate(
-        [np.zeros(0, np.float32), *(a.astype(np.float32) for a in _whole_numbers(narrow))]
+        [np.zeros(0, np.float32), *(a.astype(np.float32) for a in whole_numbers(narrow))]
     )
-    for each in _whole_numbers(wide):
+    for each in wide:
         large = each[(np.abs(each) >= 2**31) & (np.abs(each) < 2**62)].astype(np.int64)
         rest, step = large.astype(np.int32), np.spacing(np.abs(large).astype(np.float32))
         for value, low, error in zip(large[:_FEW], rest, step, strict=False):
@@ -176,7 +176,7 @@ def wrapped(narrow: Any, wide: Any) -> int | None:
     return None
 
 
-def _whole_numbers(closed: Any) -> Iterator[np.ndarray]:
+def whole_numbers(closed: Any) -> Iterator[np.ndarray]:
     """The integer constants, and the literals that are whole."""
     for each in closed.consts:
         if not isinstance(each, jax.core.Tracer) and each.dtype in (np.int32, np.int64):

@@ -1,5 +1,6 @@
 """A user's function, traced once into a jaxpr of one flat vector."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -62,8 +63,8 @@ class Trace:
             )
 
         closed, self._narrow = traced(), jnp.result_type(int) == np.int32
-        if self._narrow and (captures.has_wide_integers or numbers.looks_wrapped(closed)):
-            _require_no_wrap(closed, traced, label)
+        if self._narrow and (captures.wide_integers or numbers.looks_wrapped(closed)):
+            _require_no_wrap(closed, traced, captures.wide_integers, label)
         # While JAX's own wrapper of a NumPy array lives, JAX misses changes to that array.
         self.captured = [np.asarray(c) if isinstance(c, np.ndarray) else c for c in closed.consts]
         self._written = closed.replace(consts=list(self.captured)).jaxpr
@@ -149,12 +150,14 @@ class Trace:
         return run
 
 
-def _require_no_wrap(closed: Any, traced: Callable[[], Any], label: str) -> None:
-    try:
-        with jax.enable_x64(True):
-            wide = traced()
-    except (TypeError, ValueError):  # It mixes dtypes in a way that only works with x64 off.
-        return
+def _require_no_wrap(
+    closed: Any, traced: Callable[[], Any], reached: Sequence[np.ndarray], label: str
+) -> None:
+    """A trace with x64 on shows what was computed, but JAX reuses its narrow copy of an array."""
+    wide = [each.astype(float).ravel() for each in reached]
+    # It may mix dtypes in a way that only works with x64 off.
+    with contextlib.suppress(TypeError, ValueError), jax.enable_x64(True):
+        wide += numbers.whole_numbers(traced())
     if (number := numbers.wrapped(closed, wide)) is not None:
         raise _too_large(label, f"an integer of about {number:.3g}")
 
