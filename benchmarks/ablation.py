@@ -151,6 +151,12 @@ def dual_ascent(rng):
     return partial(jax.jit(cfp.project), sets, rng.normal(size=20_000))
 
 
+@case(without(Kind.ASCENT))
+def ascent_before_cuts(rng):
+    sets = [cfp.Box(0, 1), cfp.Linear(np.ones(1000), 100, 100)]
+    return partial(jax.jit(cfp.project), sets, rng.normal(size=1000))
+
+
 @case(without(Kind.SEARCH))
 def descent(rng):
     _, size, f, g = list(optimum.problems(rng))[1]

@@ -6,12 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.optimize
 import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
 from optax import projections
 
 import cfpjax as cfp
+from cfpjax._src import route
 
 N = 8
 rng = np.random.default_rng(0)
@@ -269,13 +271,75 @@ def test_the_gradient_of_a_batch_in_a_shared_bound_is_its_closed_form():
     np.testing.assert_allclose(jax.jit(jax.grad(total))(np.zeros(N)), (A > 0).sum(0), atol=1e-6)
 
 
+@pytest.mark.parametrize("count", [60, 150])
+def test_splitting_answers_a_batch_that_shares_its_rows(count, monkeypatch):
+    rng, general = np.random.default_rng(0), route.route
+    rows, upper, points = (
+        rng.normal(size=(count, 40)),
+        3 + rng.random(count),
+        rng.normal(size=(8, 40)),
+    )
+    # The first stage alone, which for a batch is this one.
+    monkeypatch.setattr(route, "route", lambda *call: general(*call)[:1])
+    found = jax.jit(jax.vmap(lambda p: cfp.project(cfp.Linear(rows, upper=upper), p)))(points)
+    for point, x in zip(points, found.check().x, strict=True):
+        np.testing.assert_allclose(x, by_least_distance(rows, upper, point), atol=1e-6)
+
+
+def by_least_distance(rows, upper, point):
+    """Lawson and Hanson's reduction to non-negative least squares."""
+    matrix, last = -np.vstack([rows.T, upper - rows @ point]), np.eye(len(point) + 1)[-1]
+    residual = matrix @ scipy.optimize.nnls(matrix, last)[0] - last
+    return point - residual[:-1] / residual[-1]
+
+
+@pytest.mark.slow
 def test_a_batch_that_splitting_cannot_finish_is_still_exact():
-    wedge = cfp.Linear(np.array([[1e-3, 1], [1e-3, -1]]), upper=0)
-    points = np.array([[5.0, 0.3], [-1000, 4], [-1, 0]])
+    wedge = cfp.Linear(np.pad([[1e-3, 1], [1e-3, -1]], ((0, 48), (0, 48))), upper=0)
+    points = np.pad([[5.0, 0.3], [-1000, 4], [-1, 0]], ((0, 0), (0, 48)))
     solution = jax.vmap(lambda point: cfp.project(wedge, point))(points).check()
     along = np.array([-1, 1e-3])
-    expected = [[0, 0], points[1] @ along / (along @ along) * along, [-1, 0]]
-    np.testing.assert_allclose(solution.x, expected, atol=1e-7)
+    expected = [[0, 0], points[1, :2] @ along / (along @ along) * along, [-1, 0]]
+    np.testing.assert_allclose(solution.x[:, :2], expected, atol=1e-7)
+
+
+@pytest.mark.slow
+def test_many_unknowns_onto_a_ball_and_a_box_by_ascent_on_their_duals():
+    point = 3 * np.random.default_rng(0).normal(size=2000)
+    found = cfp.project([cfp.Ball(0, 30), cfp.Box(-1, 1)], point, method=cfp.Auto(memory_limit=0))
+    factor = scipy.optimize.brentq(lambda t: np.linalg.norm(np.clip(t * point, -1, 1)) - 30, 0, 1)
+    np.testing.assert_allclose(found.check().x, np.clip(factor * point, -1, 1), atol=1e-5)
+    assert found.steps > 50  # A pool of cuts takes fewer, and thousands of times as long.
+
+
+@pytest.mark.slow
+def test_many_unknowns_from_very_far_away_in_float32():
+    """So far out, the nearest point is the one that reaches farthest that way."""
+    way = np.random.default_rng(0).normal(size=1000)
+    sets, point = [cfp.Ball(0, 1), cfp.Box(-0.04, 0.04)], (1e4 * way).astype("float32")
+    with jax.enable_x64(False):
+        found = cfp.project(sets, point, method=cfp.Auto(memory_limit=0)).check()
+    factor = scipy.optimize.brentq(lambda t: np.linalg.norm((t * way).clip(-0.04, 0.04)) - 1, 0, 1)
+    np.testing.assert_allclose(found.x, (factor * way).clip(-0.04, 0.04), atol=1e-4)
+
+
+@pytest.mark.slow
+def test_cuts_reach_the_nearest_point_of_many_kinks_with_no_second_derivative():
+    @jax.custom_vjp
+    def size(x):
+        return jnp.abs(x).sum()
+
+    size.defvjp(lambda x: (size(x), jnp.sign(x)), lambda signs, slope: (slope * signs,))
+    point = np.random.default_rng(0).normal(size=150)
+    found = cfp.project(lambda x: size(x) - 90, point, method=cfp.Auto(memory_limit=0)).check()
+    np.testing.assert_allclose(found.x, projections.projection_l1_ball(point, 90.0), atol=1e-5)
+
+
+@pytest.mark.slow
+def test_weights_count_for_both_parts_of_a_complex_entry():
+    point, weights = np.array([1 + 2j, 3 - 1j]), np.array([1.0, 3.0])
+    found = cfp.project(cfp.Equal(lambda z: z[0] - z[1]), point, weights=weights).check()
+    np.testing.assert_allclose(found.x, [weights @ point / 4] * 2, atol=1e-6)
 
 
 @pytest.mark.parametrize("shape", [(4, 5), (200, 50)])

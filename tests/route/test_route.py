@@ -38,6 +38,7 @@ def curved(x):
         (Nearest(), ROWS, 8, BATCH, "SPLITTING PIVOTS SEARCH DIAGNOSIS"),
         (Nearest(), ROWS, 8, BATCH._replace(own_entries=2400), "PIVOTS SEARCH DIAGNOSIS"),
         (Nearest(), ROWS, 8, TRACED._replace(history=True), "SEARCH DIAGNOSIS"),
+        (Nearest(), [BOX, cfp.Ball(0, 9)], 1000, TRACED, "ASCENT SEARCH DIAGNOSIS"),
         (SQUARES, ROWS, 8, EAGER, "ENGINE PIVOTS_ON_PIECES SEARCH DIAGNOSIS"),
         (SMOOTH, ROWS, 8, TRACED, "SEARCH DIAGNOSIS"),
         (SMOOTH, BOX, 200, EAGER, "GRADIENTS ENGINE SEARCH DIAGNOSIS"),

@@ -94,7 +94,7 @@ class Haugazeau(Search):
 
     def init(self, point: Point) -> _Memory:
         problem, x = point.problem, point.x
-        pooled, dualized = _divide(problem)
+        pooled, dualized = self._divide(problem)
         capacity, state = _capacity(pooled.shape), ascent.begin(dualized, x)
         kept = Cuts.blank(capacity, x)
         if self.warm is not None:
@@ -111,7 +111,7 @@ class Haugazeau(Search):
 
     def _has_converged(self, point: Point, memory: _Memory) -> Array:
         problem = point.problem
-        pooled, _ = _divide(problem)
+        pooled, _ = self._divide(problem)
         x, values, pool = point.x, pooled.values(point.x), memory.pool
         close = jnp.maximum(norm(x - memory.x), memory.ascent.residual) <= accuracy(problem, x)
         if pooled.shape.rows == 0:
@@ -121,14 +121,14 @@ class Haugazeau(Search):
 
     def step(self, point: Point, memory: _Memory) -> Move:
         problem = point.problem
-        pooled, dualized = _divide(problem)
+        pooled, dualized = self._divide(problem)
         x = problem.start - ascent.adjoint(dualized, memory.ascent.ahead, point.x)
         pool, failed, finding = memory.pool, jnp.array(False), Finding.nothing(problem)
         if pooled.shape.rows:
             x, pool, failed, convexity = _project(
                 pooled, pooled.evaluate(point.x), pool, x, point.margin
             )
-            finding = convexity._replace(conflict=_embed(problem, convexity.conflict))
+            finding = convexity._replace(conflict=_embed(problem, pooled, convexity.conflict))
         misses = jnp.where(self._has_converged(point, memory), memory.misses + 1, 0)
         memory = _Memory(x, pool, ascent.advance(dualized, memory.ascent, x), misses)
         stuck, busy = (
@@ -137,18 +137,42 @@ class Haugazeau(Search):
         )
         return Move(x, memory, 1.0, stuck=stuck, busy=busy, finding=finding)
 
-    def _warm(self, memory: _Memory) -> Warm:
+    def _warm(self, memory: _Memory) -> Warm | None:
         return Warm(memory.pool.kept, memory.ascent.duals)
 
     def candidate(self, problem: Problem, x: Array, memory: _Memory) -> Candidate:
         """Its last point may be accurate, although rounding holds it outside `tol`."""
-        pooled, _ = _divide(problem)
+        pooled, _ = self._divide(problem)
         own, others = iter(pooled.split(memory.pool.multipliers)), iter(memory.ascent.duals)
         duals = [next(own if block in pooled.blocks else others) for block in problem.blocks]
         x = jnp.where(memory.misses > 0, memory.x, x)
         found = balanced(problem, x, duals)
         converged = norm(x - memory.x) + memory.ascent.residual <= 4 * accuracy(problem, x)
         return Candidate(x, problem.signed(found.duals, x), jnp.where(converged, 0 * x, jnp.nan))
+
+    def _divide(self, problem: Problem) -> tuple[Problem, list[Block]]:
+        """The problem of the blocks whose cuts are pooled, and the other blocks."""
+        dualized = [block for block in problem.blocks if self._dualizes(block, problem.shape)]
+        pooled = [block for block in problem.blocks if block not in dualized]
+        return dataclasses.replace(problem, blocks=pooled), dualized
+
+    def _dualizes(self, block: Block, shape: Shape) -> bool:
+        return isinstance(block, Projector) or (
+            (block.exact or block.affine) and not is_dense(shape)
+        )
+
+
+class DualAscent(Haugazeau):
+    """With no pool, for sets and rows alone. Its steps are cheap, but bad conditioning slows it."""
+
+    def _footprint(self, shape: Shape) -> int:
+        return 4 * (shape.unknowns + shape.rows)
+
+    def _dualizes(self, block: Block, shape: Shape) -> bool:
+        return True
+
+    def _warm(self, memory: _Memory) -> None:
+        return None
 
 
 def is_dense(shape: Shape) -> bool:
@@ -161,21 +185,8 @@ def pool_size(shape: Shape) -> int:
     return _capacity(shape) + (_fresh(shape) if is_dense(shape) or shape.curved_rows else 0)
 
 
-def _divide(problem: Problem) -> tuple[Problem, list[Block]]:
-    """The problem of the blocks whose cuts are pooled, and the other blocks."""
-    dense = is_dense(problem.shape)
-    dualized = [
-        block
-        for block in problem.blocks
-        if isinstance(block, Projector) or (not dense and (block.exact or block.affine))
-    ]
-    pooled = [block for block in problem.blocks if block not in dualized]
-    return dataclasses.replace(problem, blocks=pooled), dualized
-
-
-def _embed(problem: Problem, values: Array) -> Array:
+def _embed(problem: Problem, pooled: Problem, values: Array) -> Array:
     """From the pooled values to all of them."""
-    pooled, _ = _divide(problem)
     parts = iter(pooled.split(values))
     return problem.join(
         [next(parts) if b in pooled.blocks else jnp.zeros(b.size) for b in problem.blocks]

@@ -16,6 +16,7 @@ from cfpjax._src.linalg.basics import epsilon, norm, select
 from cfpjax._src.methods import polyhedral
 from cfpjax._src.methods.rounding import round_inside
 from cfpjax._src.optimum.base import Search
+from cfpjax._src.optimum.haugazeau import DualAscent
 from cfpjax._src.optimum.spectral import Spectral
 from cfpjax._src.optimum.splitting import project_polyhedron
 from cfpjax._src.problem import reductions
@@ -47,6 +48,10 @@ class OptimumProgram(CandidateProgram):
             case Kind.GRADIENTS:
                 run = functools.partial(self._by_gradients, step.patience)
                 return Job(run, "groups", Spectral()._footprint(shape))
+            case Kind.ASCENT:
+                assert step.patience is not None
+                run = functools.partial(self._search_by, DualAscent(), step.patience.most)
+                return Job(run, "turns", DualAscent()._footprint(shape))
             case Kind.SEARCH:
                 search = route.searches(problem, self.method)[step.number]
                 run = functools.partial(self._search, step.number, step.patience)

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from cfpjax._src.engine.job import Inputs, compiled
 from cfpjax._src.methods.auto import Auto
 from cfpjax._src.methods.base import Method
+from cfpjax._src.optimum import haugazeau
 from cfpjax._src.optimum.haugazeau import Warm
-from cfpjax._src.optimum.multipliers import Iterate, Sites
-from cfpjax._src.optimum.multipliers.newton import is_dense
+from cfpjax._src.optimum.multipliers import Iterate, Sites, newton
 from cfpjax._src.problem import reductions
 from cfpjax._src.problem.problem import Problem, Shape
 from cfpjax._src.problem.template import Template
@@ -84,12 +84,21 @@ class Structure:
         return self.has_plain_rows and not self.is_weighted
 
     @property
+    def has_only_sets(self) -> bool:
+        """Whether it is a plain projection onto linear rows and sets that have their own."""
+        return self.is_plain_distance and "curved" not in self.shape.kinds
+
+    @property
+    def has_dense_hessian(self) -> bool:
+        return self.sites is not None and newton.is_dense(self.shape.unknowns, self.sites.size)
+
+    @property
     def takes_newton(self) -> bool:
-        """Otherwise cuts do. They are exact on linear rows, and faster on many simple sets."""
-        only_sets = self.is_plain_distance and "curved" not in self.shape.kinds
+        """Otherwise cuts do. They are exact on linear rows, and dualize sets too large to pool."""
+        only_sets = self.has_only_sets
         if self.is_polyhedral or (only_sets and self.in_training) or self.sites is None:
             return False
-        return not only_sets or is_dense(self.shape.unknowns, self.sites.size)
+        return not only_sets or haugazeau.is_dense(self.shape)
 
     @functools.cached_property
     def price(self) -> Price:

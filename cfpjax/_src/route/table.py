@@ -24,7 +24,7 @@ from cfpjax._src.route.structure import Context, Resuming, Structure, suits_pivo
 
 LEAST_BUDGET = 1000
 """A smaller `max_steps` is a wish to stop early, so running out of it calls no last resort."""
-_LEAST_STEPS, _LEAST_GRADIENT_STEPS = 15, 60
+_LEAST_STEPS, _LEAST_GRADIENT_STEPS, _LEAST_ASCENT_STEPS = 15, 60, 100
 _BEFORE_PIVOTS = Patience(12, 12)
 """In a batch, the steps of `Bundle` that cost about as much as pivots do."""
 _FEW_UNKNOWNS = 64
@@ -55,6 +55,7 @@ class Kind(enum.Enum):
     ELASTIC = "an elastic program, by an engine"
     SHIFTS = "`minimize` and `project`, with an unknown for each shift"
     GRADIENTS = "projected gradients"
+    ASCENT = "ascent on the duals"
     NEWTON = "the method of multipliers"
     """For a feasible point. For an optimum it is a `SEARCH`."""
     SEARCH = "a search"
@@ -137,6 +138,7 @@ def _nearest(problem: Structure, call: Context) -> list[Row]:
         (splitting, Step(Kind.SPLITTING)),
         pivots,
         (may_lead and leads, Step(Kind.ENGINE, rival=brief, final=call.engine_decides)),
+        _ascent(problem, call, splitting or pivots[0]),
         (follows, Step(Kind.SEARCH, patience=patience)),
         (follows, Step(Kind.ENGINE, rival=long)),
         *_general(problem, call),
@@ -210,7 +212,8 @@ def iterate_found(problem: Structure, call: Context) -> Literal["all", "multipli
     """How much of Newton's iterate every success comes with. A derivative finds the rest."""
     kinds = {step.kind for step in route(problem, call)}
     by_newton = isinstance(searches(problem, call.method)[0], Multipliers)
-    if problem.has_plain_rows or kinds & {Kind.GRADIENTS, Kind.CALLBACK} or not by_newton:
+    by_others = kinds & {Kind.ASCENT, Kind.GRADIENTS, Kind.CALLBACK}
+    if problem.has_plain_rows or by_others or not by_newton:
         return "point"
     return "multipliers" if Kind.PIVOTS_ON_PIECES in kinds else "all"
 
@@ -242,6 +245,18 @@ def _pivots(problem: Structure, call: Context) -> Row:
     if problem.has_plain_rows:
         return small, Step(Kind.PIVOTS)
     return small and problem.takes_newton, Step(Kind.PIVOTS_ON_PIECES)
+
+
+def _ascent(problem: Structure, call: Context, rivalled: bool) -> Row:
+    """For sets and rows, before a method whose steps are dear. It keeps no state to resume."""
+    shape = problem.shape
+    steps = int(costs.haugazeau_time(shape) / costs.step_time(shape, problem.price.size))
+    dear = steps >= _LEAST_ASCENT_STEPS
+    if problem.takes_newton:
+        dear = not (problem.has_dense_hessian or isinstance(call.method, Resuming))
+    suits = problem.has_only_sets and haugazeau.is_dense(shape) and _is_free(call)
+    steps = PATIENCE if shape.curved_rows else min(steps, PATIENCE)
+    return suits and dear and not rivalled, Step(Kind.ASCENT, patience=Patience(steps, steps))
 
 
 def _suits_splitting(problem: Structure, call: Context, pivots: bool) -> bool:
