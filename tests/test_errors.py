@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+from scipy.sparse.linalg import LinearOperator
 
 import cfpjax as cfp
 from tests.helpers import disc, halfspaces
@@ -82,6 +83,14 @@ MISTAKES = {
     r"constraints\[1\] returned a boolean": lambda: cfp.minimize(jnp.sum, [g, jnp.isnan], X),
     "`minimize` takes `Auto": lambda: cfp.minimize(jnp.sum, g, X, method=cfp.Bundle()),
     "`key` must be a key": lambda: cfp.sample(g, X, key=0),
+    "`weighting` must be one of": lambda: cfp.Cimmino(weighting="art"),
+    "sets its own `weights`": lambda: cfp.Cimmino([1, 2], weighting="cav"),
+    "positive, finite numbers": lambda: cfp.Cimmino([1, 0]),
+    "`loosen` takes `Auto": lambda: cfp.loosen(g, X, method=cfp.Bundle()),
+    "needs an `rmatvec`": lambda: cfp.Linear(LinearOperator((3, 3), matvec=g), upper=0),
+    "call it outside `jit`": lambda: jax.make_jaxpr(lambda key: cfp.sample(g, X, key=key))(
+        jax.random.key(0)
+    ),
     "ARM needs linear": lambda: cfp.solve(jnp.exp, X, method=cfp.ARM()),
     "must be an optax optimiser": lambda: cfp.superiorize(jnp.sum, g, X, optimizer="adam"),
 }

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse
+import scipy.sparse.linalg
 from optax import projections
 
 import cfpjax as cfp
@@ -243,3 +244,30 @@ def test_the_simplex_method_declines_random_rows_on_which_the_loop_gains_slowly(
     found = cfp.solve(cfp.Linear(A, upper=upper), np.zeros(size))
     assert found.check().engine == cfp.Engine.LOOP and found.steps > 500
     assert (A @ found.x - upper).max() <= 1e-6
+
+
+def test_an_engine_reads_a_linear_operator():
+    A = np.array([[1.0, 1, 0], [0, 2, -1]])
+    rows = cfp.Linear(scipy.sparse.linalg.aslinearoperator(A), [3, 1], [3, 1])
+    found = cfp.project(rows, np.zeros(3), method=CONIC).check()
+    assert found.engine == cfp.Engine.CLARABEL and found.steps == 1
+    np.testing.assert_allclose(found.x, np.linalg.pinv(A) @ [3, 1], atol=1e-7)
+
+
+@pytest.mark.slow
+def test_a_determinant_proves_a_conflict_where_bounds_make_its_matrix_semidefinite():
+    """The largest determinant is that of equal shares, 1 / 4."""
+    parts = np.array([np.diag([1.0, 0]), np.diag([0, 1.0])])
+    rules = [cfp.Box(lower=0), lambda x: x.sum() - 1]
+    rules.append(lambda x: np.log(0.3) - jnp.linalg.slogdet(jnp.tensordot(x, parts, 1))[1])
+    found = cfp.solve(rules, np.ones(2), method=CONIC)
+    assert (found.status, found.engine) == (cfp.Status.INFEASIBLE, cfp.Engine.CLARABEL)
+
+
+def test_a_factor_that_would_exhaust_the_memory_is_refused_before_its_set_up(monkeypatch):
+    rng, size = np.random.default_rng(0), 6000
+    places = np.repeat(np.arange(size), 8), rng.integers(size, size=8 * size)
+    A = scipy.sparse.csr_array((rng.normal(size=8 * size), places), (size, size))
+    monkeypatch.delattr(clarabel.clarabel, "DefaultSolver")
+    with pytest.raises(MemoryError, match="memory_limit"):
+        cfp.project(cfp.Linear(A, upper=-1), np.zeros(size), method=cfp.Conic(memory_limit=2**26))

@@ -186,3 +186,9 @@ def test_art3_follows_suppy_and_a_transcription_and_ends_exactly():
                 shift = 2 * gap if abs(gap) <= 0.25 else LEVEL[row] + 0.05 - level
                 x, pending = x + shift * A[row] / SQUARES[row], [*pending, row]
         np.testing.assert_allclose(ours, x, atol=1e-9)
+
+
+def test_art3_reflects_in_a_box_and_in_the_rows_of_a_function():
+    parts = [cfp.Box(0, 4), cfp.Linear(lambda x: x[:1] - x[1:], -9, 1)]
+    found = cfp.solve(parts, [5.0, -1], method=cfp.ART3Plus(), tol=0).check()
+    np.testing.assert_allclose(found.x, [2, 2], atol=1e-9)  # By way of (3, 1).

@@ -34,6 +34,23 @@ def singular_values_shrunk(a):
     return (left * jnp.maximum(values - 2.2, 0) @ right).ravel()
 
 
+RISING = np.array([0, 0.1, 0.2, 0.9, 1.0, 1.5])
+
+
+def by_isotonic_regression(a):
+    """In the order of `POINT`, the third and fourth are pooled, and the last two."""
+    order = np.argsort(POINT)
+    pools = np.array([0, 1, 2, 2, 3, 3])
+    means = jax.ops.segment_sum(a[order] - RISING, pools) / np.bincount(pools)
+    return means[pools][np.argsort(order)]
+
+
+def two_smallest_raised(a):
+    """At `POINT` the least entry rises by 1, and the next two share another 1 until they tie."""
+    tied = np.array([0, 1, 0, 0, 1, 0])
+    return jnp.where(tied, (a @ tied + 1) / 2, a + np.eye(6)[3])
+
+
 # A function with kinks, and its proximal map.
 PROXIMAL = {
     "mask": (lambda x: (x * (0.5 - (x < 0))).sum(), shrunk),
@@ -49,6 +66,8 @@ PROXIMAL = {
     "groups": (lambda x: 1.8 * jnp.linalg.norm(x.reshape(3, 2), axis=1).sum(), groups_shrunk),
     "weighted length": (lambda x: jnp.sqrt(np.full(6, 32.0) @ (x**2 / 2)), lambda a: 0 * a),
     "nested": (lambda x: jnp.abs(x).max(), lambda a: a - optax.projections.projection_l1_ball(a)),
+    "ordered weights": (lambda x: jnp.sort(x) @ RISING, by_isotonic_regression),
+    "smallest": (lambda x: -((jnp.sort(x) * 2 - 1) / 2)[:2].sum(), two_smallest_raised),
     "nuclear": (lambda x: 2.2 * jnp.linalg.norm(x.reshape(3, 2), "nuc"), singular_values_shrunk),
 }
 

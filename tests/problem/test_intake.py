@@ -149,3 +149,12 @@ def test_a_module_keeps_its_other_leaves():
     )
     np.testing.assert_array_equal(found.layers[1].weight, model.layers[1].weight)
     assert found.activation is model.activation
+
+
+def test_a_numpy_constraint_that_raises_outside_its_domain_is_stepped_around():
+    """The first cut, from far above, lands below zero."""
+    small = so.NonlinearConstraint(
+        lambda x: x[0] - 2 * math.log(x[0]), -np.inf, 0.7, jac=lambda x: [1 - 2 / x[0]]
+    )
+    (x,) = cfp.solve(small, [1000.0]).check().x
+    assert x - 2 * math.log(x) <= 0.7 + 1e-6

@@ -142,6 +142,7 @@ AFFINE = {
     "fori": filled,
     "loop": unrolled,
     "nested": nested,
+    "patched data": lambda x: x * lax.dynamic_update_slice(jnp.asarray(w), jnp.ones(2), (3,)),
     "cond": lambda x: lax.cond(jnp.asarray(w)[0] > 0, lambda: 2 * x, lambda: jnp.sin(x)),
 }
 CONVEX = {
@@ -191,6 +192,9 @@ CONVEX = {
     "mapped": lambda x: jax.vmap(lambda y: y[2] + rel_entr(y[1], y[0]))(x.reshape(4, 3)),
     "difference of logs": lambda x: x @ (jnp.log(x) - jnp.log(x[::-1])),
     "guard": lambda x: jnp.where(x > 0, -jnp.log(x), jnp.inf),
+    "two guards": lambda x: jnp.where((x > 0) & (x < 3), -jnp.log(x), jnp.inf),
+    "either fault": lambda x: jnp.where((x <= 0) | (x > 3), jnp.inf, -jnp.log(x)),
+    "squared mask": lambda x: ((x - 1) * (x > 1)) ** 2,
     "eigenvalues": lambda x: jnp.r_[eigvalsh(matrix(x)) - 1, -eigvalsh(gram(x))],
     "extremes": lambda x: eigvalsh(matrix(x))[-1] - eigvalsh(matrix(x)).min(),
     "eigenvalue sum": lambda x: jnp.linalg.eigh(matrix(x))[0][-2:].sum(),

@@ -6,6 +6,7 @@ import pytest
 from scipy import signal, stats
 
 import cfpjax as cfp
+from cfpjax._src.reading.reader import RULES
 from cfpjax._src.sampling.mixing import effective_size
 
 KEY = jax.random.key(0)
@@ -127,3 +128,18 @@ def test_the_effective_size_of_an_autoregression_and_of_chains_that_disagree():
         20_000 / 9, rel=0.2
     )
     assert effective_size(noise + np.arange(4)[:, None, None]) < 20
+
+
+@pytest.mark.slow
+def test_a_curved_set_with_no_end():
+    found = cfp.sample(lambda x: x[0] ** 2 - x[1], np.zeros(2), key=KEY)
+    assert found.status == cfp.Status.UNBOUNDED and "cannot be sampled" in found.message
+
+
+@pytest.mark.slow
+def test_rows_that_cannot_be_read_still_give_the_hull(capsys, monkeypatch):
+    monkeypatch.delitem(RULES, "reduce_sum")
+    whole = cfp.Equal(lambda x: 3 * x.mean() - 1)
+    found = cfp.sample([cfp.Box(0), whole], np.zeros(3), key=KEY, progress=True).check()
+    assert_follows(found.x[..., 0], stats.beta(1, 2))
+    assert "independent ones" in found.message and "1000/1000" in capsys.readouterr().err
