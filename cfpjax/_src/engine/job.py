@@ -15,7 +15,8 @@ from cfpjax._src.solution import Solution
 from cfpjax._src.status import UNFINISHED
 
 _QUICK = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else {}
-"""The older code generator is quicker, and its code is about as fast. Later XLAs have only one."""
+"""The older code generator is quicker, and on small arrays as good. Later XLAs have only one."""
+_LARGE_FOOTPRINT = 2**17
 _UNOPTIMIZED = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
 
 Inputs = Sequence[Any]
@@ -72,16 +73,19 @@ class compiled:
 
     Args:
         glue: Whether it runs once beside an engine, so that its own speed hardly counts.
+        footprint: That of a main loop. A large one is worth the newer code generator.
     """
 
-    def __init__(self, function: Callable[..., Any], glue: bool = False, **options: Any) -> None:
+    def __init__(
+        self, function: Callable[..., Any], glue: bool = False, footprint: int = 0, **options: Any
+    ) -> None:
         @functools.wraps(function)
         def cfpjax(*args: Any) -> Any:
             with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
                 return function(*args)
 
         self._nested = jax.jit(cfpjax, **options)
-        settings = _QUICK | _UNOPTIMIZED if glue else _QUICK
+        settings = _QUICK | _UNOPTIMIZED if glue else _QUICK if footprint < _LARGE_FOOTPRINT else {}
         self._outermost = jax.jit(cfpjax, compiler_options=settings, **options)
         self.lower = self._outermost.lower
 

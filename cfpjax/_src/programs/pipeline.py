@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from cfpjax._src.batching import Batch, OnThreads, each_on_host, together
-from cfpjax._src.engine.job import Inputs, Job, Result, compiled
+from cfpjax._src.engine.job import Inputs, Job, Result, Rules, compiled
 from cfpjax._src.engine.progress import Bar
 from cfpjax._src.node import is_staging, is_traced
 from cfpjax._src.status import UNFINISHED, Status
@@ -59,7 +59,7 @@ class Pipeline:
         if hosted and batch and not rules and OnThreads.suits(first, batch, self._members):
             return [OnThreads(first, batch, self._members, stage(first)), *later]
         if hosted and not batch and not first.on_host:
-            return [_without_notes(functools.partial(first.alone, rules)), *later]
+            return [_without_notes(first, rules), *later]
         return [stage(first), *later]
 
     @functools.cached_property
@@ -120,15 +120,15 @@ class Pipeline:
         return call
 
 
-def _without_notes(run: Callable[..., Result]) -> Callable[..., Result]:
+def _without_notes(job: Job, rules: Rules) -> Callable[..., Result]:
     """A first job has no notes to make, and one more output slows a small call by a fifth."""
 
     def bare(inputs: Inputs) -> Result:
-        result = run(inputs, None)
+        result = job.alone(rules, inputs, None)
         result.solution.notes = None
         return result
 
-    call, none = compiled(bare), np.int32(0)
+    call, none = compiled(bare, footprint=job.footprint), np.int32(0)
 
     def first(inputs: Inputs, previous: None) -> Result:
         result = call(inputs)
