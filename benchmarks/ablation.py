@@ -2,7 +2,8 @@
 
 Usage: python -m benchmarks.ablation [STAGE ...]
 
-Each run has a fresh process, and gives up after `LIMIT` seconds.
+Each run has a fresh process, and gives up after `LIMIT` seconds. `Descent` has no case, since
+nothing else minimises a function that has no second derivative.
 """
 
 import multiprocessing
@@ -15,7 +16,7 @@ import numpy as np
 import scipy.sparse
 
 import cfpjax as cfp
-from benchmarks import layers, optimum, planted
+from benchmarks import layers, planted
 from benchmarks.everyday import by_cvxpy, with_level
 from benchmarks.everyday_models import MODELS
 from benchmarks.layer_models import LAYERS
@@ -90,8 +91,11 @@ def pivots_for_any_point(rng):
 
 @case(without(Kind.NEWTON))
 def newton_for_any_point(rng):
-    constraints, start = everyday("turnover", rng)
-    return partial(jax.jit(partial(cfp.solve, constraints)), start)
+    U, V = np.linalg.qr(rng.normal(size=(2, 400, 400)))[0]
+    A = U * np.logspace(4, 0, 400) @ V
+    b = A @ rng.uniform(-2, 2, 400)
+    thin = [lambda x: jnp.linalg.norm(A @ x - b) - 0.1, lambda x: jnp.abs(x) - 3]
+    return partial(jax.jit(partial(cfp.solve, thin)), np.zeros(400))
 
 
 @case(without(Kind.ENGINE))
@@ -106,7 +110,7 @@ def last_resort(rng):
     return partial(cfp.solve_batch, planted.constraints, starts, data, args_axes=0)
 
 
-@case(without(Kind.CLOSED_FORM))
+@case(lambda: setattr(route.table, "has_closed_form", lambda *_: False))
 def closed_form(rng):
     run = jax.jit(jax.vmap(partial(cfp.project, cfp.Ball(0, 1))))
     return partial(run, rng.normal(size=(1024, 50)))
@@ -155,13 +159,6 @@ def dual_ascent(rng):
 def ascent_before_cuts(rng):
     sets = [cfp.Box(0, 1), cfp.Linear(np.ones(1000), 100, 100)]
     return partial(jax.jit(cfp.project), sets, rng.normal(size=1000))
-
-
-@case(without(Kind.SEARCH))
-def descent(rng):
-    _, size, f, g = list(optimum.problems(rng))[1]
-    run = jax.vmap(lambda c: cfp.minimize(f, lambda x, _: g(x), np.zeros(size), (c,)))
-    return partial(jax.jit(run), rng.normal(size=(64, size)))
 
 
 @case(lambda: setattr(haugazeau, "_LARGE_POOL", np.inf))
