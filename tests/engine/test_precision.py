@@ -149,6 +149,13 @@ def test_a_captured_integer_never_wraps_in_silence(floor):
         assert cfp.solve(lambda x: 1.0 * floor - x, np.zeros(1)).check().x[0] >= 3e9
 
 
+def test_an_integer_that_would_wrap_to_zero_is_fine_as_a_float():
+    room = np.array([2**32, 2**33])
+    with jax.enable_x64(False):
+        found = cfp.solve(lambda x: 1 - x / room.astype(float), np.zeros(2))
+    assert (np.asarray(found.check().x) >= 0.9999 * room).all()
+
+
 def test_captured_numbers_in_a_scan_may_change():
     def saved(rate):
         return lambda x: 1 - jax.lax.scan(lambda s, u: (rate * s + u, None), 0.0, x)[0]

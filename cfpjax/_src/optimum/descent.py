@@ -158,11 +158,10 @@ class Descent(Search):
         value, tol = objective_at(point), point.problem.tol
         scale = jnp.clip(jnp.abs(value), jnp.minimum(memory.variation, 1), memory.variation)
         # While the steps are long, a gain that is lost in rounding may only be the first of many.
-        converged = norm(point.x - memory.centre) <= jnp.maximum(norm(point.x), 1) / 10
-        roundoff = jnp.where(converged, 16 * epsilon(tol) * jnp.abs(value), 0)
-        late = jnp.minimum(memory.plateau.length / 40, 1).astype(
-            tol.dtype
-        )  # Rounding may hold it up.
+        short = norm(point.x - memory.centre) <= jnp.maximum(norm(point.x), 1) / 10
+        roundoff = jnp.where(short, 16 * epsilon(tol) * jnp.abs(value), 0)
+        # The longer the gap has stood still, the likelier it is that rounding holds it up.
+        late = jnp.minimum(memory.plateau.length / 40, 1).astype(tol.dtype)
         allowed = epsilon(tol) ** (0.75 - late / 4) * scale + (1 + 9 * late) * roundoff
         feasible = point.violation <= tol
         solved = feasible & (memory.bound.gap(value) <= allowed)

@@ -162,6 +162,13 @@ def looks_wrapped(closed: Any) -> bool:
     return any(np.abs(each).max(initial=0) > 2**20 for each in whole_numbers(closed))
 
 
+def holds_copy(closed: Any, array: np.ndarray) -> bool:
+    """Whether one of a trace's constants is this integer array, cut to 32 bits."""
+    known = (each for each in closed.consts if not isinstance(each, jax.core.Tracer))
+    integers = (np.asarray(each) for each in known if each.dtype in (np.int32, np.uint32))
+    return any(np.array_equal(each, array.astype(each.dtype)) for each in integers)
+
+
 def wrapped(narrow: Any, wide: Sequence[np.ndarray]) -> int | None:
     """One of the `wide` numbers that the trace `narrow` holds wrapped."""
     present = np.concatenate(

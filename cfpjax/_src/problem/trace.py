@@ -154,7 +154,7 @@ def _require_no_wrap(
     closed: Any, traced: Callable[[], Any], reached: Sequence[np.ndarray], label: str
 ) -> None:
     """A trace with x64 on shows what was computed, but JAX reuses its narrow copy of an array."""
-    wide = [each.astype(float).ravel() for each in reached]
+    wide = [each.astype(float).ravel() for each in reached if numbers.holds_copy(closed, each)]
     # It may mix dtypes in a way that only works with x64 off.
     with contextlib.suppress(TypeError, ValueError), jax.enable_x64(True):
         wide += numbers.whole_numbers(traced())
