@@ -69,7 +69,7 @@ class Tolerances:
         """How far an orthogonal factor may shrink that, as it does not square the condition."""
         self.elastic_rounds: int = by_precision(5, 9)
         """Updates of the multipliers at that softness. Each gains about `softness**2`."""
-        self.tie_break: float = by_precision(1e-4, 1e-2)
+        self._tie_break: float = by_precision(1e-4, 1e-2)
         """The weight of the mean slack beside the largest. It must show above `kkt`."""
         self.widest_tier: float = by_precision(100.0, 20.0)
         """The ratio of weights within which one solve resolves the lighter values' slack."""
@@ -81,3 +81,7 @@ class Tolerances:
     def of(cls, like: Any) -> "Tolerances":
         """For an array, or a dtype."""
         return cls(float(jnp.finfo(like).eps))
+
+    def tie_break(self, count: int) -> float:
+        """The weight of the total of `count` slacks, when the largest is what counts."""
+        return self._tie_break / max(count, 1)

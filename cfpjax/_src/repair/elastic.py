@@ -93,10 +93,7 @@ def _elastic(
             (np.tile(rows[:-1], 2), width + new, -twice),
             (rows, np.full(size + 1, len(cost)), np.ones(size + 1)),
         ]
-        cost, added = (
-            np.append(cost * Tolerances.of(float).tie_break / max(count, 1), 1),
-            added + size + 1,
-        )
+        cost, added = np.append(cost * Tolerances.of(float).tie_break(count), 1), added + size + 1
     rows, columns, data = map(np.concatenate, zip(*parts, strict=True))
     elastic = Model.linear(
         sp.csr_array((data, (rows, columns)), (height + added, len(cost))),

@@ -103,7 +103,7 @@ class _Cost(Node):
         sizes = jnp.abs(weighted)
         if self.norm == 1:
             return sizes.sum()
-        tie_break = Tolerances.of(sizes).tie_break / max(sizes.size, 1)
+        tie_break = Tolerances.of(sizes).tie_break(sizes.size)
         return jnp.append(sizes, self.floor).max() + tie_break * sizes.sum()
 
 

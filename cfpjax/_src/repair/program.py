@@ -213,7 +213,7 @@ class RepairProgram(Program):
         def confirm(inputs: Inputs, x: Array, duals: Array, notes: Array) -> Solution:
             (problem, method, _), weights = self.unpack(inputs), self.weights(inputs)
             candidate = verify.Candidate(x.astype(weights.dtype), duals.astype(weights.dtype))
-            tie_break = Tolerances.of(float).tie_break / max(len(weights), 1)
+            tie_break = Tolerances.of(float).tie_break(len(weights))
             least = verify.is_least_slack(problem, weights, method.norm, tie_break, candidate)  # type: ignore[attr-defined]
             found = dataclasses.replace(
                 self.begin(problem, None),
