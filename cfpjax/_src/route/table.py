@@ -250,13 +250,15 @@ def _pivots(problem: Structure, call: Context) -> Row:
 def _ascent(problem: Structure, call: Context, rivalled: bool) -> Row:
     """For sets and rows, before a method whose steps are dear. It keeps no state to resume."""
     shape = problem.shape
-    steps = int(costs.haugazeau_time(shape) / costs.step_time(shape, problem.price.size))
-    dear = steps >= _LEAST_ASCENT_STEPS
+    if rivalled or not (problem.has_only_sets and haugazeau.is_dense(shape) and _is_free(call)):
+        return False, Step(Kind.ASCENT)
+    price = int(costs.haugazeau_time(shape) / costs.step_time(shape, problem.price.size))
     if problem.takes_newton:
         dear = not (problem.has_dense_hessian or isinstance(call.method, Resuming))
-    suits = problem.has_only_sets and haugazeau.is_dense(shape) and _is_free(call)
-    steps = PATIENCE if shape.curved_rows else min(steps, PATIENCE)
-    return suits and dear and not rivalled, Step(Kind.ASCENT, patience=Patience(steps, steps))
+    else:
+        dear = price >= _LEAST_ASCENT_STEPS
+    steps = PATIENCE if shape.curved_rows else min(price, PATIENCE)
+    return dear, Step(Kind.ASCENT, patience=Patience(steps, steps))
 
 
 def _suits_splitting(problem: Structure, call: Context, pivots: bool) -> bool:
