@@ -40,6 +40,11 @@ def least_cost():
 BEST = least_cost()
 
 
+def random_rows(rng, rows, size, each):
+    places = np.repeat(np.arange(rows), each), rng.integers(size, size=each * rows)
+    return scipy.sparse.csr_array((rng.normal(size=each * rows), places), (rows, size))
+
+
 def worst(values):
     return max(np.max(each) for each in jax.tree.leaves(values))
 
@@ -227,8 +232,7 @@ def test_a_history_ends_at_the_engines_point():
 @pytest.mark.parametrize("entry", [cfp.solve, cfp.project])
 def test_the_loop_keeps_a_sparse_problem_whose_factor_would_be_full(entry):
     rng, (rows, size) = np.random.default_rng(0), (3000, 4000)
-    places = np.repeat(np.arange(rows), 5), rng.integers(size, size=5 * rows)
-    A = scipy.sparse.csr_array((rng.normal(size=5 * rows), places), (rows, size))
+    A = random_rows(rng, rows, size, 5)
     level = A @ rng.normal(size=size)
     found = entry(cfp.Linear(A, level - 1e-3, level + 1e-3), np.zeros(size))
     assert found.check().engine == cfp.Engine.LOOP and found.steps > 100
@@ -238,8 +242,7 @@ def test_the_loop_keeps_a_sparse_problem_whose_factor_would_be_full(entry):
 @pytest.mark.slow
 def test_the_simplex_method_declines_random_rows_on_which_the_loop_gains_slowly():
     rng, (rows, size) = np.random.default_rng(0), (6000, 3000)
-    places = np.repeat(np.arange(rows), 6), rng.integers(size, size=6 * rows)
-    A = scipy.sparse.csr_array((rng.normal(size=6 * rows), places), (rows, size))
+    A = random_rows(rng, rows, size, 6)
     upper = A @ rng.normal(size=size) + 0.003 * rng.random(rows)
     found = cfp.solve(cfp.Linear(A, upper=upper), np.zeros(size))
     assert found.check().engine == cfp.Engine.LOOP and found.steps > 500
@@ -266,8 +269,7 @@ def test_a_determinant_proves_a_conflict_where_bounds_make_its_matrix_semidefini
 
 def test_a_factor_that_would_exhaust_the_memory_is_refused_before_its_set_up(monkeypatch):
     rng, size = np.random.default_rng(0), 6000
-    places = np.repeat(np.arange(size), 8), rng.integers(size, size=8 * size)
-    A = scipy.sparse.csr_array((rng.normal(size=8 * size), places), (size, size))
+    A = random_rows(rng, size, size, 8)
     monkeypatch.delattr(clarabel.clarabel, "DefaultSolver")
     with pytest.raises(MemoryError, match="memory_limit"):
         cfp.project(cfp.Linear(A, upper=-1), np.zeros(size), method=cfp.Conic(memory_limit=2**26))
