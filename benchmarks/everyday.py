@@ -145,7 +145,7 @@ def reading(names: list[str]) -> None:
             arrays = jax.tree.map(np.asarray, reader.arrays(program.template.own(inputs)))
 
             def read(pairs=list(zip(reader.sources, arrays, strict=True))):  # noqa: B006, B008
-                return [source.read(own, 2**33).model for source, own in pairs]
+                return [source.read(own, 2**33, np.finfo(float).eps).model for source, own in pairs]
 
             entries = sum(each.rows.nnz + each.cones.nnz for each in read())
             seconds = min(once(lambda: read() and None)[0] for _ in range(3))

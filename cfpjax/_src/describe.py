@@ -107,7 +107,7 @@ def describe(
 
 
 def _route(program: Program, hosted: bool) -> tuple[str, ...]:
-    problem, method = program.structure, program.method
+    problem, method = program.working.structure, program.method
 
     def name(step: route.Step) -> str:
         if step.kind == route.Kind.LOOP:

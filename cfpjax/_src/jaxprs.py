@@ -13,8 +13,8 @@ from jax.extend import core
 Value = TypeVar("Value")
 
 _FACTORISATIONS = frozenset({"eigh", "svd", "cholesky", "lu", "qr"})
-_WITH_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
-CALLS = _WITH_RULES | {"jit", "closed_call", "checkpoint", "remat2"}
+WITH_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
+CALLS = WITH_RULES | {"jit", "closed_call", "checkpoint", "remat2"}
 MOVES = frozenset(
     "broadcast_in_dim convert_element_type copy copy_p reshape rev slice squeeze transpose".split()  # noqa: SIM905
 )
@@ -23,6 +23,11 @@ JOINS = frozenset({"concatenate", "stack"})
 COMPARISONS = frozenset({"ge", "gt", "le", "lt"})
 _JAX = os.path.dirname(jax.__file__) + os.sep
 _NAMELESS = core.DebugInfo("cfpjax", "equation", None, None)
+
+
+def opened(jaxpr: Any) -> Any:
+    """The jaxpr inside a closed one. From JAX 0.12 on, the two are one class."""
+    return jaxpr if isinstance(jaxpr, core.Jaxpr) else jaxpr.jaxpr
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:
@@ -53,13 +58,13 @@ def jax_name(equation: Any) -> str | None:
     """The function that this equation calls, if it is one of JAX's own."""
     if equation.primitive.name not in CALLS:
         return None
-    info = getattr(body(equation), "jaxpr", body(equation)).debug_info
+    info = opened(body(equation)).debug_info
     return info.func_name if (info.func_filename or "").startswith(_JAX) else None
 
 
 def carries(scan: Any) -> slice:
     """Which inputs of a `scan` equation are carried. Constants come before them."""
-    step = getattr(body(scan), "jaxpr", body(scan))
+    step = opened(body(scan))
 
     def unstacked(outer: Sequence[Any], own: Sequence[Any]) -> int:
         return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, own, strict=True))
@@ -75,7 +80,7 @@ def interpret(
     constant: Callable[[Any], Value],
 ) -> list[Value]:
     """Run a jaxpr on values of any kind. `inputs` starts with the constants, unless it has them."""
-    consts, jaxpr = getattr(jaxpr, "consts", ()), getattr(jaxpr, "jaxpr", jaxpr)
+    consts, jaxpr = getattr(jaxpr, "consts", ()), opened(jaxpr)
     variables = [*jaxpr.constvars, *jaxpr.invars]
     held = map(constant, consts[: len(variables) - len(inputs)])
     values = dict(zip(variables, [*held, *inputs], strict=True))
@@ -124,7 +129,7 @@ def _size(variable: Any) -> int:
 
 
 def _variables(jaxpr: Any) -> Iterator[Any]:
-    yield from getattr(jaxpr, "jaxpr", jaxpr).invars
+    yield from opened(jaxpr).invars
     for equation in equations(jaxpr):
         yield from (*equation.invars, *equation.outvars)
 
@@ -153,7 +158,7 @@ def fingerprint(jaxpr: Any, is_input: Callable[[Any, int], bool] | None = None) 
 
     Literals for which `is_input(equation, position)` count as inputs, here and in a `scan`.
     """
-    jaxpr, numbers = getattr(jaxpr, "jaxpr", jaxpr), dict[Any, int]()
+    jaxpr, numbers = opened(jaxpr), dict[Any, int]()
 
     def name(variable: Any) -> tuple[Any, Any]:
         if isinstance(variable, core.Literal):
@@ -173,7 +178,7 @@ def fingerprint(jaxpr: Any, is_input: Callable[[Any, int], bool] | None = None) 
         params = equation.params
         # A derivative rule is a new object in each trace. The old one still fits the same function,
         # unless that captured arrays: the rule would keep their old values.
-        if equation.primitive.name in _WITH_RULES and not params["num_consts"]:
+        if equation.primitive.name in WITH_RULES and not params["num_consts"]:
             params = {"call_jaxpr": params["call_jaxpr"]}
         names = [
             each.aval
@@ -198,9 +203,36 @@ def replace(jaxpr: Any, primitive: str, rule: Callable[[Any], Callable[..., Any]
         elif name == "jit" and primitive in primitives(params["jaxpr"]):
             rewritten = replace(params["jaxpr"].jaxpr, primitive, rule)
             run = functools.partial(jax.core.eval_jaxpr, rewritten, params["jaxpr"].consts)
-        if run is None:
-            return equation
-        (call,) = jax.make_jaxpr(jax.jit(run))(*(each.aval for each in equation.invars)).eqns
-        return call.replace(invars=equation.invars, outvars=equation.outvars)
+        return equation if run is None else as_call(run, equation)
 
     return jaxpr.replace(eqns=[rewrite(equation) for equation in jaxpr.eqns])
+
+
+def as_call(function: Callable[..., Any], equation: Any) -> Any:
+    """A call of `function`, to stand in the place of an equation."""
+    (call,) = jax.make_jaxpr(jax.jit(function))(*(each.aval for each in equation.invars)).eqns
+    return call.replace(invars=equation.invars, outvars=equation.outvars)
+
+
+def cast(value: Any, variable: Any) -> Any:
+    """To the dtype of a jaxpr's variable."""
+    dtype = variable.aval.dtype
+    return value if jax.typeof(value).dtype == dtype else jax.lax.convert_element_type(value, dtype)
+
+
+def varying(aval: Any) -> frozenset[Any]:
+    """The axes of a `shard_map` along which a value differs from device to device."""
+    return aval.manual_axis_type.varying
+
+
+def invariant(aval: Any) -> Any:
+    """The same type, as one device sees it."""
+    if not isinstance(aval, jax.core.ShapedArray) or not varying(aval):
+        return aval
+    return aval.update(manual_axis_type=aval.manual_axis_type.update(varying=frozenset()))
+
+
+def zero_tangent(primal: Any) -> Any:
+    if jax.numpy.issubdtype(primal.dtype, np.inexact):
+        return jax.numpy.zeros_like(primal)
+    return np.zeros(primal.shape, jax.dtypes.float0)

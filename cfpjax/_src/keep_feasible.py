@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from cfpjax._src import primitive
 from cfpjax._src.engine.entry import entry_point
 from cfpjax._src.engine.job import Inputs, Result, compiled
 from cfpjax._src.engine.options import Options, limits
@@ -15,12 +16,13 @@ from cfpjax._src.linalg.basics import select
 from cfpjax._src.methods.rounding import round_inside
 from cfpjax._src.node import PyTree, Scalar
 from cfpjax._src.problem.objective import Nearest
-from cfpjax._src.programs import warm_starts
+from cfpjax._src.programs import results, warm_starts
 from cfpjax._src.programs.cache import prepare
+from cfpjax._src.programs.feasibility import Program
 from cfpjax._src.programs.optimum import OptimumProgram
 from cfpjax._src.route import Resuming
 from cfpjax._src.route.table import has_closed_form
-from cfpjax._src.solution import exportable
+from cfpjax._src.solution import Solution, exportable
 from cfpjax._src.status import Status
 
 _OPTIONS = Options(names=("params", "constraints"), in_training=True)
@@ -63,7 +65,7 @@ def keep_feasible(
     def init(params: PyTree) -> KeepFeasibleState:
         if not jax.tree.leaves(params):  # As from `optax.masked` and `optax.tree_map_params`.
             return KeepFeasibleState(jnp.int32(0), jnp.array(-jnp.inf), jnp.int32(0), jnp.int32(0))
-        program, inputs, _ = prepared(params, None)
+        program, inputs, _ = prepared(params, Resuming())
         return program.first_state(lax.stop_gradient(inputs))
 
     @entry_point
@@ -78,23 +80,35 @@ def keep_feasible(
         params = jax.tree.map(
             lambda u, p: None if u is None else p, updates, params, is_leaf=lambda u: u is None
         )
-        program, inputs, traced = prepared(optax.apply_updates(params, updates), state.warm)
-        return program.applied(inputs, program.result(inputs, traced), params, updates, state.warm)
+        step = _Step(None, state.warm, params, updates)
+        found = primitive.answer(*prepared(optax.apply_updates(params, updates), step))
+        return found.x, KeepFeasibleState(found.status, found.violation, found.steps, found.warm)
 
-    def prepared(point: PyTree, warm: Any) -> tuple["_Keeping", Inputs, bool]:
-        method, bounds = Resuming(None, warm), limits(tol, max_steps)
+    def prepared(point: PyTree, method: Resuming) -> tuple["_Keeping", Inputs, bool]:
+        bounds = limits(tol, max_steps)
         return prepare(_Keeping, point, constraints, args, method, bounds, _OPTIONS, Nearest())
 
     return optax.GradientTransformation(init, update)
 
 
+class _Step(Resuming):
+    """The point to project is the sum of these two."""
+
+    params: PyTree = None
+    updates: PyTree = None
+
+
 class _Keeping(OptimumProgram):
+    """The `x` of its solution is the update that leads to the nearest feasible parameters."""
+
+    fields_with_derivative = ("x",)
+
     @functools.cached_property
     def first_state(self) -> Any:
         def state(inputs: Inputs) -> KeepFeasibleState:
             problem = self.unpack(inputs)[0]
             if has_closed_form(self.structure, self.context(None, False)):
-                found = self._closed_form(inputs, None).solution
+                found = self._closed_form(inputs, None, (), None).solution
                 return KeepFeasibleState(found.status, found.violation, found.steps, None)
             violation = problem.judge(problem.start)
             status = jnp.where(violation <= problem.promised, Status.FEASIBLE, Status.MAX_STEPS)
@@ -103,40 +117,46 @@ class _Keeping(OptimumProgram):
 
         return compiled(state)
 
-    @functools.cached_property
-    def applied(self) -> Any:
-        return compiled(self._applied)
+    def _step(self, inputs: Inputs) -> Any:
+        return Program.unpack(self, inputs)[1]
 
-    def _applied(
-        self, inputs: Inputs, result: Result, params: PyTree, updates: PyTree, warm: Any
-    ) -> tuple[PyTree, KeepFeasibleState]:
+    def finished(self, inputs: Inputs, result: Result, axis: str | None) -> Solution:
         """Adding an update rounds, so we judge the parameters that the caller will really have."""
-        problem, layout, found = (
-            self.unpack(lax.stop_gradient(inputs))[0],
-            self.template.unknowns,
-            result.solution,
-        )
-        old, x = layout.ravel(params), layout.ravel(found.x)
+        problem, step = self.unpack(inputs)[0], self._step(inputs)
+        found = results.flattened(self.template, result.solution)
+        layout, old = (self.template.coarse or self.template).unknowns, self._old(inputs)
+        untouched = found.success & (found.x == problem.start).all()
 
         def added(y: Array) -> Array:
-            return layout.rounded(old + layout.rounded(y - old))
+            return jnp.where(untouched, y, layout.rounded(old + layout.rounded(y - old)))
 
-        y, new = round_inside(
-            problem, lax.stop_gradient(x), lambda y: lax.stop_gradient(added(y)), found.success
+        x = results.in_range(problem, found)
+        new = round_inside(problem, x, added, results.is_inside(problem, found) & ~untouched, axis)
+        found, before = results.judged(problem, found, new), problem.judge(old)
+        hold = ~found.success & (found.violation > problem.promised) & (before <= found.violation)
+        found.violation, found.warm = (
+            jnp.where(hold, before, found.violation),
+            self.warm(inputs, result),
         )
-        untouched = found.success & (x == problem.start).all()
-        new, before = jnp.where(untouched, found.violation, new), problem.judge(old)
-        missed = new > problem.promised
-        hold = missed & (before <= new)
-        own = self.warm(inputs, result)  # A state of stored format 1 may hold another kind.
-        warm = select(found.success, own, warm) if type(warm) is type(own) else own
-        updates = select(untouched, updates, layout.unravel(y - old))
-        return select(hold, jax.tree.map(jnp.zeros_like, updates), updates), KeepFeasibleState(
-            status=jnp.where(found.success & missed, jnp.int32(Status.STALLED), found.status),
-            violation=jnp.where(hold, before, new),
-            steps=found.steps,
-            warm=warm,
-        )
+        found = results.narrowed(self.template, found)
+        if type(step.warm) is type(found.warm):  # A state of stored format 1 may hold another kind.
+            found.warm = select(found.success, found.warm, step.warm)
+        updates = select(untouched, step.updates, layout.unravel(layout.rounded(new.x - old)))
+        found.x = select(hold, jax.tree.map(jnp.zeros_like, updates), updates)
+        return found
+
+    def _blank(self, inputs: Inputs) -> Result:
+        blank = super()._blank(inputs)
+        blank.solution.x = select(True, self._step(inputs).updates, blank.solution.x)
+        return blank
+
+    def _old(self, inputs: Inputs) -> Array:
+        return self.template.unknowns.ravel(self._step(inputs).params)
+
+    def differentiable(self, hosted: bool, inputs: Inputs, saved: Array) -> tuple[Any, Array]:
+        (x, *_), trusted = super().differentiable(hosted, inputs, saved)
+        unknowns = self.template.unknowns
+        return unknowns.unravel(unknowns.ravel(x) - self._old(inputs)), trusted
 
 
 exportable(KeepFeasibleState)

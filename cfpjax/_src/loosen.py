@@ -1,28 +1,24 @@
 """`loosen`: the least change to the constraints that gives them a point."""
 
-import functools
 from typing import Any
 
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from cfpjax._src import route
+from cfpjax._src import primitive
 from cfpjax._src.engine.entry import entry_point, thawed
 from cfpjax._src.engine.options import Options, limits
 from cfpjax._src.methods.auto import Auto
 from cfpjax._src.methods.base import Method
 from cfpjax._src.methods.conic import Conic
-from cfpjax._src.node import PyTree, Scalar, is_staging, is_traced
+from cfpjax._src.node import PyTree, Scalar
 from cfpjax._src.problem import intake
-from cfpjax._src.problem.lifted import plain
 from cfpjax._src.problem.modules import freeze
 from cfpjax._src.problem.objective import Nearest
 from cfpjax._src.problem.weights import checked_weights
 from cfpjax._src.programs.cache import prepare
 from cfpjax._src.repair.goal import Least
-from cfpjax._src.repair.lifted import by_shifts, count_tiers, needs_tiers
 from cfpjax._src.repair.program import RepairProgram
-from cfpjax._src.route import Context, Kind
 from cfpjax._src.solution import Solution
 
 _OPTIONS = Options(names=("point", ("constraints", "keep")))
@@ -79,31 +75,8 @@ def loosen(
     if weights is not None:
         intake.require_labels_agree(point, (constraints, keep), args, weights=weights)
     weights = 1.0 if weights is None else checked_weights(weights)
-    least = Least(weights, float(norm), getattr(method, "memory_limit", None))
-    point, given, args = plain(point, (constraints, keep), args)
-    program, inputs, traced = prepare(
-        RepairProgram,
-        freeze(point),
-        given,
-        args,
-        least,
-        limits(tol, max_steps),
-        _OPTIONS,
-        Nearest(),
-    )
-    traced, shape = traced or is_staging(inputs[-1]), program.template.shape
-    options = {"method": method, "tol": tol, "max_steps": max_steps}
-    in_general = functools.partial(by_shifts, program, inputs, given, args, least, traced, options)
-    most = count_tiers(weights, shape.dtype)
-    tiers = range(1 if is_traced(weights) else most, most + 1)
-    match route.repairs(program.structure, Context(method or Auto(), not traced), norm, tiers):
-        case [Kind.ELASTIC, Kind.SHIFTS]:
-            found = program.by_engines(inputs) or in_general()
-        case [Kind.SOFT_PIVOTS]:
-            found = program.by_soft_rows(inputs)
-        case [Kind.SOFT_PIVOTS, Kind.SHIFTS]:
-            by_pivots = functools.partial(program.by_soft_rows, inputs)
-            found = lax.cond(needs_tiers(program.weights(inputs)), in_general, by_pivots)
-        case _:
-            found = in_general()
+    least = Least.of(weights, method or Auto(), float(norm), max_steps is not None)
+    given, bounds = (constraints, keep), limits(tol, max_steps)
+    call = prepare(RepairProgram, freeze(point), given, args, least, bounds, _OPTIONS, Nearest())
+    found = primitive.answer(*call)
     return thawed(found), found.slack

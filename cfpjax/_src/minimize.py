@@ -9,8 +9,8 @@ from cfpjax._src.engine.entry import entry_point
 from cfpjax._src.engine.options import Options, limits
 from cfpjax._src.methods.base import Method
 from cfpjax._src.node import PyTree, Scalar
+from cfpjax._src.optimize import optimize
 from cfpjax._src.problem.objective import Lowest
-from cfpjax._src.programs.calls import optimize
 from cfpjax._src.solution import Solution
 
 

@@ -67,9 +67,9 @@ def is_eager() -> bool:
     return type(find_top_trace(())).__name__ == "EvalTrace"
 
 
-def is_staging(array: Any = 0) -> bool:
-    """Whether work on this array would be traced, as inside a `jit` even if it is concrete."""
-    return not is_eager() and isinstance(_copy(array), jax.core.Tracer)
+def is_staging() -> bool:
+    """Whether even work on concrete arrays would be traced, as it is inside a `jit`."""
+    return not is_eager() and isinstance(_copy(0), jax.core.Tracer)
 
 
 def check_number(name: str, value: Any, holds: Callable[[float], bool], wanted: str) -> Any:

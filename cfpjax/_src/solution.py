@@ -10,6 +10,7 @@ from jax import Array
 
 from cfpjax._src.messages import explain
 from cfpjax._src.node import PyTree, is_traced
+from cfpjax._src.settings import unguarded
 from cfpjax._src.status import Note, Status
 
 
@@ -79,15 +80,18 @@ class Solution:
     `d`, the optimum falls by about `duals * d`. For `project` that is half the squared distance."""
 
     @property
+    @unguarded
     def engine(self) -> Array:
         """An `Engine`, as an integer array."""
         return self.notes & int(Note.ENGINE)
 
     @property
+    @unguarded
     def success(self) -> Array:
         return self.status == int(Status.FEASIBLE)
 
     @property
+    @unguarded
     def message(self) -> str:
         """What happened and what to try. Not available under `jit` or `vmap`."""
         self._require_concrete("message")
@@ -102,6 +106,7 @@ class Solution:
             summary += f" Member {', '.join(map(str, index))}: {explain(member)}"
         return summary
 
+    @unguarded
     def check(self) -> "Solution":
         """Return this solution if it succeeded, and otherwise raise `SolveError`.
 
@@ -121,6 +126,7 @@ class Solution:
                 "`success`, or return the solution and ask outside."
             )
 
+    @unguarded
     def __repr__(self) -> str:
         if is_traced(self.status) or not isinstance(self.status, jax.Array | np.ndarray):
             return f"Solution(x={self.x!r}, status={self.status!r})"

@@ -6,8 +6,8 @@ import jax
 from jax import Array
 from jax.sharding import Mesh
 
+from cfpjax._src import primitive
 from cfpjax._src.engine.entry import entry_point, thawed
-from cfpjax._src.engine.no_derivative import without_derivative
 from cfpjax._src.engine.options import Options, limits, recording
 from cfpjax._src.engine.sharding import automatic
 from cfpjax._src.methods.auto import Auto
@@ -111,6 +111,5 @@ def _run(
     method = _AUTO if method is None else method
     start = freeze(x0)
     program, inputs, traced = prepare(Program, start, constraints, args, method, bounds, options)
-    run = program.pipeline
-    solution = (without_derivative(run.transformable, inputs) if traced else run(inputs)).solution
+    solution = primitive.answer(program, inputs, traced)
     return solution if start is x0 else thawed(solution)

@@ -47,7 +47,9 @@ class Note(enum.IntEnum):
     """`sample` found a point, but could not start from it."""
     HAS_POINT = 64
     """The solve failed, but `x` is feasible."""
-    UNREAD = 128
+    ROUNDED = 128
+    """The answer was found, and misses `tol` only once it is rounded to the user's dtype."""
+    UNREAD = 256
     """From this bit on, a key to where the reading stopped."""
 
 

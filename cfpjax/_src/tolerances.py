@@ -71,8 +71,6 @@ class Tolerances:
         """Updates of the multipliers at that softness. Each gains about `softness**2`."""
         self._tie_break: float = by_precision(1e-4, 1e-2)
         """The weight of the mean slack beside the largest. It must show above `kkt`."""
-        self.widest_tier: float = by_precision(100.0, 20.0)
-        """The ratio of weights within which one solve resolves the lighter values' slack."""
 
         self.shortest_nudge = eps**0.6
         """A move off a kink or a domain's edge that rounding does not undo."""

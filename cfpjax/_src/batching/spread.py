@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from cfpjax._src import native
+from cfpjax._src import native, settings
 from cfpjax._src.engine.job import Inputs, Job, Result, Rules
 from cfpjax._src.engine.rules import Race
 from cfpjax._src.status import UNFINISHED, Status
@@ -28,6 +28,7 @@ _GROUP = 64
 class Batch(NamedTuple):
     axes: tuple[int | None, ...]
     """The batch axis of each input."""
+    members: int
     race: bool = False
     mesh: Mesh | None = None
 
@@ -66,40 +67,27 @@ def _start(
 ) -> Result:
     count = len(mapped[0])
 
-    @jax.jit  # So that the platforms share one trace.
-    def all_of(shared: Inputs, mapped: Inputs) -> Result:
-        return jax.vmap(lambda own: member(shared, own, None, _AXIS), axis_name=_AXIS)(mapped)
-
-    def in_step(size: int, shared: Inputs, mapped: Inputs) -> Result:
-        group = functools.partial(all_of, shared)
+    def in_step(size: int) -> Result:
+        group = jax.vmap(lambda own: member(shared, own, None, _AXIS), axis_name=_AXIS)
         if size >= count:
             return group(mapped)
         groups = -(-count // size)
         return _flatten(lax.map(group, _group(mapped, groups, -(-count // groups))), count)
 
     if race:
-        return in_step(count, shared, mapped)
-    single = jax.jit(member)
-
-    def one_by_one(shared: Inputs, mapped: Inputs) -> Result:
-        return lax.map(lambda own: single(shared, own), mapped)
-
-    def cached(shared: Inputs, mapped: Inputs) -> Result:
-        # A group waits only for its own slowest member, and its state stays in the cache.
-        least = (
-            np.clip(job.shares_work * _GROUP_FLOATS // job.footprint, 8, _GROUP)
-            if job.spread == "groups"
-            else 32
-        )
-        return in_step(int(np.clip(_CACHE_FLOATS // job.footprint, least, 512)), shared, mapped)
-
-    def wide(shared: Inputs, mapped: Inputs) -> Result:
-        return in_step(max(_DEVICE_FLOATS // job.footprint, 1), shared, mapped)
-
-    on_cpu: Callable[..., Result] = one_by_one if job.spread == "turns" else cached
-    if job.spread == "lanes" and job.footprint <= native.LARGEST_FOOTPRINT:
-        on_cpu = native.map_if_small(single, shared, mapped) or on_cpu
-    return lax.platform_dependent(shared, mapped, cpu=on_cpu, default=wide)
+        return in_step(count)
+    if not settings.on_cpu():
+        return in_step(max(_DEVICE_FLOATS // job.footprint, 1))
+    if job.spread == "turns":
+        return lax.map(functools.partial(member, shared), mapped)
+    small = job.spread == "lanes" and job.footprint <= native.LARGEST_FOOTPRINT
+    if small and (in_lanes := native.map_if_small(jax.jit(member), shared, mapped)):
+        return in_lanes(shared, mapped)
+    # A group waits only for its own slowest member, and its state stays in the cache.
+    least = 32
+    if job.spread == "groups":
+        least = np.clip(job.shares_work * _GROUP_FLOATS // job.footprint, 8, _GROUP)
+    return in_step(int(np.clip(_CACHE_FLOATS // job.footprint, least, 512)))
 
 
 def _resume(

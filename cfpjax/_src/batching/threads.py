@@ -10,10 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cfpjax._src import native
+from cfpjax._src import native, settings
 from cfpjax._src.batching.spread import Batch, together
 from cfpjax._src.engine.job import Inputs, Job, Result, compiled
-from cfpjax._src.node import is_traced
 
 _LEAST_SHARE = 1024
 
@@ -30,9 +29,10 @@ def _pool() -> ThreadPoolExecutor:
 class OnThreads:
     """A first job on concrete arrays. The last share may overlap the one before it."""
 
-    def __init__(self, job: Job, batch: Batch, members: int, whole: Any) -> None:
+    def __init__(self, job: Job, batch: Batch) -> None:
+        members = batch.members
         count = min(_cores(), members // _LEAST_SHARE)
-        self._job, self._batch, self._whole, self._size = job, batch, whole, -(-members // count)
+        self._job, self._batch, self._size = job, batch, -(-members // count)
         self._firsts = np.minimum(np.arange(count) * self._size, members - self._size).astype(
             np.int32
         )
@@ -40,20 +40,20 @@ class OnThreads:
         self._join = compiled(self._joined)
 
     @staticmethod
-    def suits(job: Job, batch: Batch, members: int) -> bool:
+    def suits(job: Job, batch: Batch) -> bool:
         small = job.spread != "turns" and job.footprint <= native.LARGEST_FOOTPRINT
-        alone = jax.default_backend() == "cpu" and jax.device_count() == 1 and batch.mesh is None
-        return small and alone and not batch.race and min(_cores(), members // _LEAST_SHARE) > 1
+        alone = settings.on_cpu() and jax.device_count() == 1 and batch.mesh is None
+        shares = min(_cores(), batch.members // _LEAST_SHARE)
+        return small and alone and not batch.race and shares > 1
 
     def __call__(self, inputs: Inputs, previous: None) -> Result:
         inputs = jax.device_put(list(inputs))
-        if is_traced(inputs):
-            return self._whole(inputs, None)
         if self._executable is None:  # Here, because JAX's settings belong to the thread.
             self._executable = compiled(self._share).lower(inputs, self._firsts[0]).compile()
 
         def run(first: Array) -> Result:
-            result = self._executable(inputs, first)
+            with jax.enable_x64(self._job.x64):
+                result = self._executable(inputs, first)
             result.solution.status.block_until_ready()
             return result
 

@@ -136,7 +136,7 @@ class Reader:
 
     def _one(self, source: Source, arrays: Any) -> Reading:
         try:
-            return source.read(arrays, self._limit)
+            return source.read(arrays, self._limit, self._template.precision.data)
         except TooLarge as error:
             return Reading("unknown", stopped="the memory limit", size=error.size)
 

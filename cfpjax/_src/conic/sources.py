@@ -30,7 +30,7 @@ class Source(ABC):
         """What `read` needs of a block. This is traced, and `read` is not."""
 
     @abstractmethod
-    def read(self, arrays: Any, memory_limit: int) -> Reading: ...
+    def read(self, arrays: Any, memory_limit: int, eps: float) -> Reading: ...
 
 
 def source_of(block: Block, function: Function | None, unknowns: Layout) -> Source:
@@ -53,17 +53,18 @@ class _Function(Source):
         lower = -np.inf if block.lower is None else block.lower
         return self._graph.constants(function.inputs), lower, block.upper
 
-    def read(self, arrays: Any, memory_limit: int) -> Reading:
+    def read(self, arrays: Any, memory_limit: int, eps: float) -> Reading:
         constants, lower, upper = arrays
-        return read(self._graph, constants, lower.astype(float), upper.astype(float), memory_limit)
+        bounds = lower.astype(float), upper.astype(float)
+        return read(self._graph, constants, *bounds, memory_limit, eps)
 
 
 class CostSource(_Function):
     def arrays(self, block: Any) -> Any:
         return self._graph.constants(block.function.inputs)
 
-    def read(self, arrays: Any, memory_limit: int) -> Reading:
-        return read(self._graph, arrays, -np.inf, 0.0, memory_limit, is_cost=True)
+    def read(self, arrays: Any, memory_limit: int, eps: float) -> Reading:
+        return read(self._graph, arrays, -np.inf, 0.0, memory_limit, eps, is_cost=True)
 
 
 class _KnownSet(Source):
@@ -76,10 +77,10 @@ class _KnownSet(Source):
     def arrays(self, block: Projector) -> Any:
         return None if self._stand_in is None else self._stand_in.arrays(block.function)
 
-    def read(self, arrays: Any, memory_limit: int) -> Reading:
+    def read(self, arrays: Any, memory_limit: int, eps: float) -> Reading:
         if self._stand_in is None or not arrays[1]:
             return Reading("unknown", stopped="a projector that is not known")
-        reading = read(self._stand_in.graph, arrays[0], -np.inf, 0.0, memory_limit)
+        reading = read(self._stand_in.graph, arrays[0], -np.inf, 0.0, memory_limit, eps)
         if reading.model is None or (values := reading.values) is None:
             return reading
         model = reading.model._replace(values=np.minimum(reading.model.values, 0))
@@ -100,7 +101,7 @@ class _Rows(Source):
             matrix = (operator.dense(),)
         return matrix, block.lower, block.upper
 
-    def read(self, arrays: Any, memory_limit: int) -> Reading:
+    def read(self, arrays: Any, memory_limit: int, eps: float) -> Reading:
         parts, *bounds = arrays
         require(int(np.count_nonzero(parts[0])) if parts else self._shape[0], memory_limit)
         matrix = self._matrix(parts).astype(float)
@@ -130,7 +131,7 @@ class _Ball(Source):
     def arrays(self, block: Sphere) -> Any:
         return block.center, block.radius
 
-    def read(self, arrays: Any, memory_limit: int) -> Reading:
+    def read(self, arrays: Any, memory_limit: int, eps: float) -> Reading:
         size, (center, radius) = self._size, (each.astype(float) for each in arrays)
         if not np.isfinite(center).all() or not radius > -np.inf:
             return Reading("unknown", stopped="data that is not finite")

@@ -4,16 +4,16 @@ A rule maps a problem, and a point at which it is solved, to `(x, duals, value)`
 data. Only their derivatives count, and those are right or NaN.
 """
 
-from cfpjax._src.derivative.attach import attached, nan_unless, unknown
 from cfpjax._src.derivative.projections import closed_form_duals, of_closed_form, of_polyhedron
 from cfpjax._src.derivative.saddle_point import of_saddle_point
+from cfpjax._src.derivative.tangent import Rule, tangent, unknown
 
 __all__ = [
-    "attached",
+    "Rule",
     "closed_form_duals",
-    "nan_unless",
     "of_closed_form",
     "of_polyhedron",
     "of_saddle_point",
+    "tangent",
     "unknown",
 ]

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from cfpjax._src.derivative.attach import Outputs, solved
+from cfpjax._src.derivative.tangent import Outputs, solved
 from cfpjax._src.linalg.basics import divide, finite, norm
 from cfpjax._src.linalg.minres import minres
 from cfpjax._src.problem.problem import Problem

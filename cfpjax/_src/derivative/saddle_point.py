@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cfpjax._src.derivative.attach import Outputs, solved
+from cfpjax._src.derivative.tangent import Outputs, solved
 from cfpjax._src.linalg.basics import divide, epsilon, largest, noise, norm, plain_norm
 from cfpjax._src.optimum.multipliers import Iterate, Lagrangian, Sites, newton
 from cfpjax._src.optimum.multipliers.method import refined, scaled

@@ -8,7 +8,7 @@ import jax
 import jaxlib
 from jax import lax
 
-from cfpjax._src import native
+from cfpjax._src import native, settings
 from cfpjax._src.engine.rules import Rule
 from cfpjax._src.node import is_eager, is_staging, is_traced
 from cfpjax._src.solution import Solution
@@ -40,19 +40,8 @@ class Job(NamedTuple):
     """If it runs in Python, as `(inputs, previous) -> Result`, the statuses that it can mend."""
     shares_work: bool = True
     """Whether a group gains by its size, as batched products do, and may outgrow the cache."""
-
-    def traced_once(self) -> "Job":
-        """`vmap` first traces a single solve. A batch that takes turns can then reuse that."""
-        if self.spread != "turns" or self.on_host:
-            return self
-        single = jax.jit(lambda inputs, previous: self.run(inputs, previous, (), None))
-
-        def run(inputs: Inputs, previous: Result | None, rules: Rules, axis: str | None) -> Result:
-            if rules or axis:
-                return self.run(inputs, previous, rules, axis)
-            return single(list(inputs), previous)
-
-        return self._replace(run=run)
+    x64: bool = False
+    """The setting under which it is traced."""
 
     def alone(self, rules: Rules, inputs: Inputs, previous: Result | None) -> Result:
         """One solve. A later stage runs only if the last one left it unfinished."""
@@ -67,7 +56,7 @@ class Job(NamedTuple):
 
 
 class compiled:
-    """`jax.jit`, traced under the standard promotion rules even if the caller's are strict.
+    """`jax.jit`, traced under our own settings.
 
     Called by itself, it asks XLA to compile quickly. Inside a user's `jit`, JAX allows no options.
 
@@ -81,12 +70,12 @@ class compiled:
     ) -> None:
         @functools.wraps(function)
         def cfpjax(*args: Any) -> Any:
-            with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+            with settings.tracing():
                 return function(*args)
 
         self._nested = jax.jit(cfpjax, **options)
-        settings = _QUICK | _UNOPTIMIZED if glue else _QUICK if footprint < _LARGE_FOOTPRINT else {}
-        self._outermost = jax.jit(cfpjax, compiler_options=settings, **options)
+        flags = _QUICK | _UNOPTIMIZED if glue else _QUICK if footprint < _LARGE_FOOTPRINT else {}
+        self._outermost = jax.jit(cfpjax, compiler_options=flags, **options)
         self.lower = self._outermost.lower
 
     def __call__(self, *args: Any) -> Any:

@@ -11,7 +11,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from cfpjax._src.node import PyTree, check_number
-from cfpjax._src.problem.template import is_spec
+from cfpjax._src.problem.template import Precision, is_spec
 
 MAX_STEPS = 10_000
 
@@ -33,6 +33,8 @@ class Options(NamedTuple):
     """Whether the caller can do without an answer, so that an engine's attempt is enough."""
     in_training: bool = False
     """Whether the call is `keep_feasible`'s, whose steps cost the same with `jit` and without."""
+    precision: Precision | None = None
+    """For a solve inside another, that of the outer one's caller."""
 
 
 _PLAIN = Options()

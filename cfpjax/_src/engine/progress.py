@@ -9,6 +9,11 @@ from jax import Array
 from cfpjax._src.engine.rules import Rule, Turn, count
 
 
+def effects() -> Any:
+    """Those that a bar adds to a traced solve."""
+    return jax.make_jaxpr(lambda: jax.debug.callback(print))().effects
+
+
 class Bar(Rule):
     """Counts the steps of one solve, or the finished members of a batch."""
 

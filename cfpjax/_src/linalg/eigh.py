@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cfpjax._src import jaxprs
+from cfpjax._src import jaxprs, settings
 from cfpjax._src.linalg.basics import dot
 
 
@@ -40,9 +40,7 @@ def _in_turn(matrices: Array) -> tuple[Array, Array]:
         values, vectors = lax.map(plain, lax.collapse(stack, 0, -2))
         return values.reshape(stack.shape[:-1]), vectors.reshape(stack.shape)
 
-    if matrices.ndim == 2:
-        return plain(matrices)
-    return lax.platform_dependent(matrices, cpu=mapped, default=plain)
+    return (mapped if matrices.ndim > 2 and settings.on_cpu() else plain)(matrices)
 
 
 @_in_turn.def_vmap

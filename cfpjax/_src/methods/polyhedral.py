@@ -37,7 +37,7 @@ def solve_qp(
     x = start + found.point
     values = problem.values(x)
     before, violation = worst(jnp.maximum(rows.lower, -rows.upper)), worst(values)
-    solved = found.solved & (violation <= problem.tol) & jnp.isfinite(x).all()
+    solved = found.solved & (violation <= problem.promised) & jnp.isfinite(x).all()
     finding = Finding.nothing(problem)
     if certify:
         needed = count(found.empty, axis) > 0

@@ -20,7 +20,7 @@ import jaxlib
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from cfpjax._src import jaxprs
+from cfpjax._src import jaxprs, settings
 
 LIBRARY_SIZE = 4096
 """From this many entries XLA hands a reduction to a library, which native code cannot call."""
@@ -35,7 +35,7 @@ _SUPPORTED = frozenset(
     """abs add add_any and argmax argmin broadcast_in_dim clamp concatenate cond
     convert_element_type copy cos custom_jvp_call custom_vmap_call div dynamic_slice
     dynamic_update_slice eq exp expm1 gather ge gt integer_pow iota is_finite jit le log log1p
-    logistic lt max min mul ne neg not one_minus_square or pad platform_index pow reduce_and
+    logistic lt max min mul ne neg not one_minus_square or pad pow reduce_and
     reduce_max reduce_min reduce_or reduce_sum rem reshape rev rsqrt select_n shift_right_logical
     sign sin slice split sqrt square squeeze stack stop_gradient sub tanh tile transpose unstack
     while xor
@@ -49,6 +49,7 @@ def is_available() -> bool:
     return (
         _WANTED
         and _TESTED
+        and settings.on_cpu()
         and (jax.device_count() == 1 or (not mesh.empty and mesh.are_all_axes_manual))
     )
 
@@ -95,12 +96,9 @@ def stored(value: Array) -> Array:
     return -_call(jax.jit(lax.neg), value)
 
 
-def on_cpu(native: Callable[..., Any], otherwise: Callable[..., Any]) -> Callable[..., Any]:
-    """`native` on a CPU, and the equivalent `otherwise` on other devices and under `vmap`."""
-
-    @jax.custom_batching.custom_vmap
-    def call(*args: Any) -> Any:
-        return lax.platform_dependent(*args, cpu=native, default=otherwise)
+def unless_batched(native: Callable[..., Any], otherwise: Callable[..., Any]) -> Callable[..., Any]:
+    """`native`, and under `vmap` the equivalent `otherwise`."""
+    call = jax.custom_batching.custom_vmap(lambda *args: native(*args))
 
     @call.def_vmap
     def _(members: int, batched: Any, *args: Any) -> tuple[Any, Any]:
@@ -121,9 +119,7 @@ def in_turn(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @jax.custom_batching.custom_vmap
     def call(*args: Any) -> Any:
-        if not is_available():
-            return portable(*args)
-        return lax.platform_dependent(*args, cpu=mark_as_is(inside), default=portable)
+        return (mark_as_is(inside) if is_available() else portable)(*args)
 
     @call.def_vmap
     def _(members: int, batched: Any, *args: Any) -> tuple[Any, Any]:
@@ -144,12 +140,12 @@ def in_turn(function: Callable[..., Any]) -> Callable[..., Any]:
             axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
             return jax.vmap(portable, axes)(*jax.tree.unflatten(structure, leaves))
 
-        cpu: Callable[..., Any] = functools.partial(each, portable) if members else wide
-        if is_available() and members:
-            cpu = on_cpu(mark_as_is(functools.partial(each, inside)), wide)
-        result = lax.platform_dependent(
-            jnp.arange(members, dtype=jnp.uint32), *leaves, cpu=cpu, default=wide
-        )
+        run: Callable[..., Any] = wide
+        if members and is_available():
+            run = unless_batched(mark_as_is(functools.partial(each, inside)), wide)
+        elif members and settings.on_cpu():
+            run = functools.partial(each, portable)
+        result = run(jnp.arange(members, dtype=jnp.uint32), *leaves)
         return result, jax.tree.map(lambda _: True, result)
 
     return call
@@ -160,7 +156,7 @@ def if_small(function: Callable[..., Any]) -> Callable[..., Any]:
     jitted = jax.jit(function)
 
     def run(*args: Any) -> Any:
-        small = is_small(jitted.trace(*args).jaxpr)
-        return (on_cpu(mark(jitted), otherwise=jitted) if small else jitted)(*args)
+        small = is_available() and is_small(jitted.trace(*args).jaxpr)
+        return (unless_batched(mark(jitted), otherwise=jitted) if small else jitted)(*args)
 
     return run

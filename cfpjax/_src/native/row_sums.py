@@ -25,7 +25,7 @@ def row_sum(weights: Array, matrix: Array) -> Array:
     """It has no derivative. Under `vmap` it is the plain product."""
     if not _pays(matrix.shape):
         return dot(weights, matrix)
-    return kernel.on_cpu(_skip_if_sparse, otherwise=dot)(weights, matrix)
+    return kernel.unless_batched(_skip_if_sparse, otherwise=dot)(weights, matrix)
 
 
 def with_row_sums(function: Callable[[Array], Array], y: Array) -> Array:

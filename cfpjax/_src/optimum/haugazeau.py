@@ -42,6 +42,11 @@ class Warm(NamedTuple):
     kept: Cuts
     duals: tuple[Array, ...]
 
+    def stored(self, dtype: Any, x: Array) -> "Warm":
+        """With the error that the cuts will have near `x`, once they are rounded to this dtype."""
+        rounding = float(jnp.finfo(dtype).eps) * dot(jnp.abs(self.kept.normals), jnp.abs(x))
+        return self._replace(kept=self.kept._replace(noise=jnp.maximum(self.kept.noise, rounding)))
+
     def signed(self, digest: Array | None) -> "Warm":
         """Note which data the cuts were taken for, in the lower bounds that they do not have."""
         return self._replace(kept=self.kept._replace(lower=self._mark(digest)))

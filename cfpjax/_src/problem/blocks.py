@@ -61,6 +61,11 @@ class Block(ABC):
         """What its bounds apply to. A value is the worse of a level's two sides."""
         return self.evaluate(x)
 
+    def slopes(self, x: Array) -> Callable[[Array], Array]:
+        """The map from a move to the change in its `levels`."""
+        levels, pullback = self.levels(x)
+        return lambda move: jax.linear_transpose(pullback, levels)(move)[0]
+
     def evaluate_carefully(self, x: Array) -> tuple[Array, Pullback, Array]:
         """Also says which values have a finite derivative. The pullback leaves the others out."""
         values, pullback = self.evaluate(x)
@@ -103,6 +108,9 @@ class Slabs(Block):
 
     def levels(self, x: Array) -> tuple[Array, Pullback]:
         return self.operator(x), self.operator.transposed
+
+    def slopes(self, x: Array) -> Callable[[Array], Array]:
+        return self.operator.times
 
     def row_norms(self, x: Array, seed: Array | int) -> Array:
         return self.operator.row_norms()
@@ -152,6 +160,9 @@ class Curved(Block):
 
     def levels(self, x: Array) -> tuple[Array, Pullback]:
         return self.function.vjp(x)
+
+    def slopes(self, x: Array) -> Callable[[Array], Array]:
+        return self.function.slopes(x)
 
     def row_norms(self, x: Array, seed: Array | int) -> Array:
         return self.function.row_norms(x, seed)

@@ -12,6 +12,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from cfpjax._src import words
 from cfpjax._src.node import is_traced
 from cfpjax._src.problem.labels import is_labelled
 
@@ -115,9 +116,7 @@ class _Call:
 
 def _on_host(owner: Borrowed, method: str, shape: tuple[int, ...], *arrays: Array) -> Array:
     result = jax.ShapeDtypeStruct(shape, arrays[0].dtype)
-    return jax.pure_callback(
-        _Call(owner, method, result), result, *arrays, vmap_method="sequential"
-    )
+    return words.callback(_Call(owner, method, result), result, *arrays)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -194,7 +193,9 @@ def _product(x: Array, matrix: HostMatrix) -> Array:
     return _on_host(matrix, "times", (matrix.shape[0], *x.shape[1:]), x)
 
 
-def _batched(inputs: Any, axes: Any, matrix: HostMatrix) -> tuple[Array, int]:
+def _batched(_: Any, inputs: Any, axes: Any, matrix: HostMatrix) -> tuple[Array, int | None]:
+    if axes[0] is None:
+        return matrix @ inputs[0], None
     return matrix @ jnp.moveaxis(inputs[0], axes[0], -1), inputs[0].ndim - 1
 
 
@@ -207,4 +208,4 @@ mlir.register_lowering(
     _product_p, mlir.lower_fun(_product, multiple_results=False), cacheable=False
 )
 ad.deflinear2(_product_p, lambda cotangent, _, matrix: [matrix.T @ cotangent])
-batching.primitive_batchers[_product_p] = _batched
+batching.fancy_primitive_batchers[_product_p] = _batched

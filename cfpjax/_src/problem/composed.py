@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from cfpjax._src.node import PyTree, hidden
+from cfpjax._src.node import PyTree
 from cfpjax._src.problem import intake, labels
 from cfpjax._src.problem.blocks import Block
 from cfpjax._src.problem.function import Function
@@ -11,24 +11,7 @@ from cfpjax._src.problem.layout import Layout
 from cfpjax._src.problem.sets import Box, Linear, Set, as_set, image
 
 
-class Composed(Set):
-    """The set `inner`, as a function of other unknowns. A subclass gives `_call`."""
-
-    _label: str = hidden(default="", init=False)
-    """What errors call it, if the user did not write it."""
-
-    def _named(self, label: str) -> "Composed":
-        self._set(_label=label)
-        return self
-
-    def _function(self) -> Callable[..., PyTree] | None:
-        return self._call
-
-    def _bounding(self, function: Function, label: str) -> Block:
-        return vars(self)["inner"]._bounding(function, label)
-
-
-class Preimage(Composed):
+class Preimage(Set):
     """The points `x` with `A @ x` in the set `inner`: a split feasibility constraint.
 
     Its values are those of `inner` at `A @ x`.
@@ -60,6 +43,9 @@ class Preimage(Composed):
 
     def _call(self, x: PyTree, args: tuple[Any, ...]) -> PyTree:
         return self.inner._levels(image(self.A, x, args), args)
+
+    def _bounding(self, function: Function, label: str) -> Block:
+        return self.inner._bounding(function, label)
 
     def _block(self, unknowns: Layout, function: Function | None, label: str) -> Block:
         if function is not None:

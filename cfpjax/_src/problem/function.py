@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cfpjax._src.linalg.basics import divide, dot, noise, norm, plain_norm, typical
+from cfpjax._src.linalg.basics import divide, dot, epsilon, noise, norm, plain_norm, typical
 from cfpjax._src.native import with_row_sums
 from cfpjax._src.problem.operators import Operator
 from cfpjax._src.problem.trace import Trace
@@ -19,7 +19,7 @@ class Function:
 
     def __init__(self, trace: Trace, data: Sequence[Array], captured: Sequence[Array]) -> None:
         self.trace, self.shape = trace, (trace.outputs.size, trace.unknowns.size)
-        self.inputs = [*trace.constants, *captured, *data]
+        self.inputs = trace.inputs(captured, data)
         """All that the trace takes but the unknowns."""
         # Forward mode keeps one value's NaN derivative away from the others. Reverse mode cannot.
         rows, size = self.shape
@@ -38,6 +38,17 @@ class Function:
             return self(x), lambda weights: dot(weights, jacobian)
         values, pullback = jax.vjp(self, x)
         return values, lambda weights: pullback(weights)[0]
+
+    def slopes(self, x: Array) -> Callable[[Array], Array]:
+        """The Jacobian's product with a move. With no forward mode, a difference stands in."""
+        if self.trace.has_forward_mode:
+            return jax.linearize(self, x)[1]
+
+        def difference(move: Array) -> Array:
+            step = epsilon(x) ** 0.5 * divide(norm(x), norm(move))
+            return divide(self(x + step * move) - self(x), step)
+
+        return difference
 
     def jacobian(self, x: Array, forward: bool = False) -> Array:
         rows, size = self.shape

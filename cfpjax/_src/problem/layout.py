@@ -83,9 +83,9 @@ class Layout:
         """That of the coarsest leaf."""
         return max(float(jnp.finfo(leaf.dtype).eps) for leaf in self.leaves)
 
-    def widened(self) -> "Layout":
-        """With every leaf as precise as the flat vector."""
-        return Layout(jax.tree.map(lambda leaf: _typed(leaf, self.dtype), self.like), self.dtype)
+    def widened(self, dtype: Any) -> "Layout":
+        """With the flat vector and every leaf in this precision."""
+        return Layout(jax.tree.map(lambda leaf: _typed(leaf, dtype), self.like), dtype)
 
     def ravel(self, tree: PyTree) -> Array:
         pairs = zip(jax.tree.leaves(tree), self.leaves, strict=True)
@@ -140,5 +140,5 @@ class Layout:
 def _typed(leaf: Any, dtype: Any) -> jax.ShapeDtypeStruct:
     """A complex leaf stays complex."""
     return jax.ShapeDtypeStruct(
-        leaf.shape, jnp.promote_types(dtype, "complex64") if _is_complex(leaf) else dtype
+        leaf.shape, np.promote_types(dtype, "complex64") if _is_complex(leaf) else dtype
     )

@@ -1,71 +1,96 @@
-"""The user's constraints, restated for the unknowns of a larger problem."""
+"""A problem's blocks, restated for the unknowns `(x, shifts)` of a larger one.
+
+They are made from its traces, so the user's Python does not run again.
+"""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import Partial
 
-from cfpjax._src.node import PyTree, static
-from cfpjax._src.problem import intake
-from cfpjax._src.problem.blocks import Block, Projector
-from cfpjax._src.problem.composed import Composed
+from cfpjax._src.node import Node, static
+from cfpjax._src.problem.blocks import Block, Halfspaces, Projector, Sphere
 from cfpjax._src.problem.function import Function
-from cfpjax._src.problem.layout import Layout, lists_to_arrays, split
-from cfpjax._src.problem.sets import Projection, Set, as_set, is_constraint
+from cfpjax._src.problem.layout import Layout
+from cfpjax._src.problem.operators import Dense, Sparse
+from cfpjax._src.problem.sets import Set, bounded, distance_from, image
+from cfpjax._src.problem.trace import Trace
+
+Lifted = tuple[Array, Array]
 
 
-def plain(x0: PyTree, constraints: PyTree, args: Any) -> tuple[PyTree, PyTree, tuple[Any, ...]]:
-    """The arguments of an entry point with nothing foreign left, ready to be restated."""
-    x0, constraints, args = intake.convert(x0, constraints, intake.as_tuple(args))
-    return lists_to_arrays(x0), constraints, lists_to_arrays(args)
+class Restated(Set):
+    """`lower <= levels(x) - shifts[first:] <= upper`. With no `first`, the bounds stay put."""
+
+    levels: Callable[[Array], Array]
+    lower: Any
+    upper: Any
+    first: int | None = static()
+
+    def _function(self) -> Callable[..., Array]:
+        return self._call
+
+    def _call(self, z: Lifted, args: tuple[Any, ...]) -> Array:
+        levels = jnp.ravel(self.levels(z[0]))
+        return levels if self.first is None else levels - z[1][self.first :][: levels.size]
+
+    def _bounding(self, function: Function, label: str) -> Block:
+        upper = jnp.asarray(self.upper, function.trace.unknowns.dtype)
+        return bounded(function, self.lower, upper)
 
 
-def restated(
-    constraints: PyTree, wrap: Callable[[Set], Composed], root: str = "constraints"
-) -> PyTree:
-    def one(path: Any, item: Any) -> Composed:
-        label = getattr(item, "_label", "") or root + jax.tree_util.keystr(path)
-        return wrap(as_set(item, label))._named(label)
+class _Projecting(Set):
+    """A set of `x` that keeps its exact projection."""
 
-    return jax.tree.map_with_path(one, constraints, is_leaf=is_constraint)
+    foot: Callable[[Array], Array]
+    own: Layout = static()
 
+    def _function(self) -> Callable[..., Lifted]:
+        return self._call
 
-class OnFirst(Composed):
-    """A set of `x`, for the unknowns `(x, others)`. An exact projection stays one."""
-
-    inner: Set
-
-    def _call(self, z: PyTree, args: tuple[Any, ...]) -> PyTree:
-        if _is_exact(self):
-            return [self.inner._call(z[0], args), z[1]]
-        return self.inner._levels(z[0], args)
-
-    def _levels(self, z: PyTree, args: tuple[Any, ...]) -> PyTree:
-        return self.inner._levels(z[0], args)
+    def _call(self, z: Lifted, args: tuple[Any, ...]) -> Lifted:
+        return self.foot(z[0]), z[1]
 
     def _block(self, unknowns: Layout, function: Function, label: str) -> Block:
-        own, inner = unknowns.like, self
-        while isinstance(inner, OnFirst):
-            own, inner = own[0], inner.inner  # type: ignore[assignment]
-        if isinstance(inner, Projection):
-            origin = jnp.zeros(unknowns.size, unknowns.dtype)
-            return Projector(origin, function, Layout(own, unknowns.dtype))
-        return self._bounding(function, label)
+        return Projector(jnp.zeros(unknowns.size, unknowns.dtype), function, self.own)
 
 
-def _is_exact(item: Set) -> bool:
-    return _is_exact(item.inner) if isinstance(item, OnFirst) else isinstance(item, Projection)
+class _AsWritten(Node):
+    """A traced function, with none of the rewrites that would hide its structure."""
+
+    trace: Trace = static()
+    inputs: list[Array]
+
+    def __call__(self, x: Array) -> Array:
+        inputs, count = self.trace.arranged(x, self.inputs), len(self.trace.jaxpr.constvars)
+        return jax.core.eval_jaxpr(self.trace.jaxpr, inputs[:count], *inputs[count:])[0]
 
 
-class Shifted(Composed):
-    """A set whose bounds move by a part of `shifts`, for the unknowns `(x, shifts)`."""
+def restated(block: Any, first: int | None = None) -> Set:
+    operator = getattr(block, "operator", block)
+    levels: Callable[[Array], Array]
+    if isinstance(block, Sphere):
+        levels = Partial(_outside, block.center, block.radius)
+    elif isinstance(operator, Dense | Sparse):
+        levels = Partial(_rows, operator.matrix)
+    elif hasattr(operator, "function"):
+        levels = _AsWritten(operator.function.trace, operator.function.inputs)
+    else:
+        levels = Partial(jnp.ravel)
+    if isinstance(block, Projector):
+        if first is None:
+            return _Projecting(levels, block.own)
+        levels = Partial(distance_from, levels)
+    lower = None if isinstance(block, Halfspaces) else block.lower
+    return Restated(levels, lower, block.upper, first)
 
-    inner: Set
-    first: int = static()
 
-    def _call(self, z: PyTree, args: tuple[Any, ...]) -> PyTree:
-        levels, structure = jax.tree.flatten(self.inner._levels(z[0], args))
-        shifts = split(z[1][self.first :], [jnp.size(each) for each in levels])
-        moved = [a - b.reshape(jnp.shape(a)) for a, b in zip(levels, shifts, strict=True)]
-        return jax.tree.unflatten(structure, moved)
+def _rows(matrix: Any, x: Array) -> Array:
+    return image(matrix, x, ())
+
+
+def _outside(center: Array, radius: Array, x: Array) -> Array:
+    return jnp.linalg.norm(x - center) - radius

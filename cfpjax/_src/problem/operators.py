@@ -73,28 +73,28 @@ class Identity(Operator):
 
 class Dense(Operator):
     def __init__(self, matrix: Array) -> None:
-        self.shape, self._matrix = (matrix.shape[0], matrix.shape[1]), matrix
+        self.shape, self.matrix = (matrix.shape[0], matrix.shape[1]), matrix
 
     def __call__(self, x: Array) -> Array:
-        return dot(self._matrix, x)
+        return dot(self.matrix, x)
 
     def transposed(self, y: Array) -> Array:
-        return dot(y, self._matrix)
+        return dot(y, self.matrix)
 
     def row_sum(self, y: Array) -> Array:
-        return row_sum(y, self._matrix)
+        return row_sum(y, self.matrix)
 
     def dense(self) -> Array:
-        return self._matrix
+        return self.matrix
 
     def row_norms(self) -> Array:
-        return norm(self._matrix)
+        return norm(self.matrix)
 
     def row_value(self, row: Array, x: Array) -> Array:
-        return dot(self._matrix[row], x)
+        return dot(self.matrix[row], x)
 
     def add_row(self, row: Array, amount: Array, x: Array) -> Array:
-        return x + amount * self._matrix[row]
+        return x + amount * self.matrix[row]
 
 
 class Sparse(Operator):

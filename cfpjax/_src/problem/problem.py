@@ -87,6 +87,8 @@ class Coarse(NamedTuple):
 
     problem: "Problem"
     unknowns: Layout
+    forgives: Array
+    """Whether a value that has no room may miss `tol` by its rounding error."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,6 +96,11 @@ class Problem:
     blocks: Sequence[Block]
     start: Array
     tol: Array
+    """The violation that a method aims for."""
+    promised: Array
+    """The one that a result must meet. It is larger if the result is rounded."""
+    epsilon: float
+    """The relative error of the data, which may have come with fewer digits than `start` has."""
     careful: bool = False
     """Whether to pay for a guard against non-finite values and derivatives."""
     coarse: Coarse | None = None
@@ -142,15 +149,30 @@ class Problem:
         lower = [jnp.full(b.size, -jnp.inf if b.lower is None else b.lower) for b in self.blocks]
         return self.join(lower), self.join([jnp.full(b.size, b.upper) for b in self.blocks])
 
-    @property
-    def promised(self) -> Array:
-        """The `tol` that a result must meet. For coarse unknowns the search aims lower."""
-        return self.tol if self.coarse is None else self.coarse.problem.tol
+    def judged(self, x: Array) -> tuple[Array, Array]:
+        """The values at a rounded point, and the larger of those and the user's own."""
+        exact = self.values(x)
+        if self.coarse is None:
+            return exact, exact
+        own = self.coarse.problem
+        return exact, jnp.maximum(exact, own.values(x.astype(own.start.dtype)))
 
     def judge(self, x: Array) -> Array:
         """The violation as the user would compute it, or with more digits if that is larger."""
-        own = [] if self.coarse is None else [self.coarse.problem.values(x)]
-        return worst(jnp.concatenate([self.values(x), *own]))
+        return worst(self.judged(x)[1])
+
+    def levels(self, x: Array) -> tuple[Array, Pullback]:
+        """What the `bounds` apply to, and the map from a weight for each to their gradient."""
+        parts = [block.levels(x) for block in self.blocks]
+
+        def pullback(weights: Array) -> Array:
+            total = jnp.zeros_like(x)
+            for block, (_, pull), own in zip(self.blocks, parts, self.split(weights), strict=True):
+                # A constraint that plays no part may have no derivative.
+                total += pull(own) if block.affine else jnp.where(own.any(), pull(own), 0)
+            return total
+
+        return self.join([part[0] for part in parts]), pullback
 
     def evaluate(self, x: Array) -> Point:
         parts = [b.evaluate_carefully(x) if self.careful else b.evaluate(x) for b in self.blocks]

@@ -71,7 +71,8 @@ def unweighted(problem: Problem) -> tuple[Problem, Callable[[Array], Array]]:
         scaled = functools.partial(jnp.multiply, scales)
     parts = [block.linearize(origin) for block in problem.blocks]
     blocks = [_slabs(rows._replace(jacobian=scaled(rows.jacobian))) for rows in parts]
-    return Problem(blocks, start, problem.tol, objective=Distance(start, None)), restored
+    plain = {"blocks": blocks, "start": start, "objective": Distance(start, None), "coarse": None}
+    return dataclasses.replace(problem, **plain), restored
 
 
 def _slabs(rows: Rows) -> Slabs:

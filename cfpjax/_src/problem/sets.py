@@ -49,7 +49,7 @@ class Set(Node):
         return self._call(x, args)
 
     def _bounding(self, function: Function, label: str) -> Block:
-        return _bounded(function, None, jnp.zeros((), function.trace.unknowns.dtype))
+        return bounded(function, None, jnp.zeros((), function.trace.unknowns.dtype))
 
 
 class Inequality(Set):
@@ -114,7 +114,7 @@ class Linear(Set):
         return image(self.A, x, args)
 
     def _bounding(self, function: Function, label: str) -> Block:
-        return _bounded(function, *self._flat_bounds(function.trace.outputs, label))
+        return bounded(function, *self._flat_bounds(function.trace.outputs, label))
 
     def _flat_bounds(self, values: Layout, label: str) -> tuple[Array, Array]:
         return (
@@ -149,7 +149,7 @@ class Box(Set):
     def _bounding(self, function: Function, label: str) -> Block:
         values = function.trace.outputs
         lower = values.broadcast(self.lower, f"{label}: `lower`", "`x`")
-        return _bounded(function, lower, values.broadcast(self.upper, f"{label}: `upper`", "`x`"))
+        return bounded(function, lower, values.broadcast(self.upper, f"{label}: `upper`", "`x`"))
 
 
 class Ball(Set):
@@ -203,7 +203,7 @@ class Equal(Set):
 
     def _bounding(self, function: Function, label: str) -> Block:
         zero = jnp.zeros((), function.trace.unknowns.dtype)
-        return _bounded(function, zero, zero)
+        return bounded(function, zero, zero)
 
 
 class Projection(Set):
@@ -237,11 +237,20 @@ class Projection(Set):
     def _levels(self, x: PyTree, args: tuple[Any, ...]) -> Array:
         layout, flat = flattened(x)
 
-        @jax.jit
-        def cfpjax_foot(flat: Array) -> Array:
+        def foot(flat: Array) -> Array:
             return join(self._call(thaw(layout.unravel(flat)), args), layout.dtype)
 
-        return cfpjax_length(flat - cfpjax_foot(flat))
+        return distance_from(foot, flat)
+
+
+def distance_from(foot: Callable[[Array], Array], x: Array) -> Array:
+    """That of `x` from the set onto which `foot` projects."""
+
+    @jax.jit
+    def cfpjax_foot(x: Array) -> Array:
+        return foot(x)
+
+    return cfpjax_length(x - cfpjax_foot(x))
 
 
 @jax.jit
@@ -309,7 +318,7 @@ def _origin(unknowns: Layout) -> Array:
     return jnp.zeros(unknowns.size, unknowns.dtype)
 
 
-def _bounded(function: Function, lower: Array | None, upper: Array) -> Block:
+def bounded(function: Function, lower: Array | None, upper: Array) -> Block:
     trace = function.trace
     if not trace.affine:
         return Curved(function, lower, upper)

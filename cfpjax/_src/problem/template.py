@@ -1,16 +1,17 @@
 """Reads the user's input once, and turns it into a `Problem` for any data of the same shapes."""
 
-import contextlib
+import copy
 import dataclasses
 import zlib
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from cfpjax._src import settings
 from cfpjax._src.linalg.basics import checksum
 from cfpjax._src.node import Node, PyTree
 from cfpjax._src.problem.captures import Captures
@@ -23,6 +24,14 @@ from cfpjax._src.problem.trace import Trace
 from cfpjax._src.tolerances import Tolerances
 
 
+class Precision(NamedTuple):
+    """The machine epsilons of the caller's side, which stay the same in a wider problem."""
+
+    result: float
+    """That of the coarsest unknown."""
+    data: float
+
+
 class Template:
     """The fixed part of `(x0, constraints, args, goal)`: its structure, shapes and traces.
 
@@ -33,9 +42,19 @@ class Template:
         tree: `(x0, constraints, args, goal)`, with a `ShapeDtypeStruct` in place of each array.
         name: What the caller calls the unknowns.
         label: What the caller calls the constraints, or each entry of a tuple of them.
+        precision: For a problem that is part of another, that one's.
+
+    Attributes:
+        coarse: If this one was `widened`, the template in the caller's dtypes.
     """
 
-    def __init__(self, tree: PyTree, name: str, label: str | tuple[str, ...]) -> None:
+    def __init__(
+        self,
+        tree: PyTree,
+        name: str,
+        label: str | tuple[str, ...],
+        precision: Precision | None = None,
+    ) -> None:
         x0, constraints, args, goal = tree
         for leaf in jax.tree.leaves(x0):
             if not is_spec(leaf):
@@ -46,28 +65,22 @@ class Template:
         self._data = [leaf for leaf in self._leaves if is_spec(leaf)]
         self._given = [*jax.tree.leaves(x0), *self._data]
         paths, self._structure = jax.tree.flatten_with_path(constraints, is_leaf=is_constraint)
-        self.labels = [getattr(item, "_label", "") or _label(label, path) for path, item in paths]
+        self.labels = [_label(label, path) for path, _ in paths]
         sets = [as_set(item, label) for (_, item), label in zip(paths, self.labels, strict=True)]
         captures = Captures(_held((thaw(x0), constraints, args, goal)))
         items: list[Any] = sets if goal is None else [*sets, goal]
         names = [*self.labels, "objective"]
-
-        def trace(unknowns: Layout) -> dict[int, Trace]:
-            return {
-                index: Trace(self._caller(index), unknowns, self._data, names[index], captures)
-                for index, item in enumerate(items)
-                if item._function() is not None
-            }
-
-        self.traces, self._coarse = trace(self.unknowns), None
-        if self.unknowns.epsilon > jnp.finfo(self.unknowns.dtype).eps:
-            self._coarse = self.traces
-            with contextlib.suppress(TypeError):  # Some operations take only one dtype.
-                self.traces = trace(self.unknowns.widened())
-        traces = [*self.traces.values(), *(self._coarse or {}).values()]
-        self.captured = [array for each in traces for array in each.captured]
-        self.fingerprint = [each.fingerprint for each in traces]
-        self.captures = captures.after_tracing()
+        self.traces = {
+            index: Trace(self._caller(index), self.unknowns, self._data, names[index], captures)
+            for index, item in enumerate(items)
+            if item._function() is not None
+        }
+        self.captured = [array for each in self.traces.values() for array in each.captured]
+        self.fingerprint = [each.fingerprint for each in self.traces.values()]
+        self.captures, self.x64 = captures.after_tracing(), jax.config.read("jax_enable_x64")
+        data = _data_epsilon([self.unknowns, *self._data, *self.captured])
+        self.precision = precision or Precision(self.unknowns.epsilon, data)
+        self.coarse: Template | None = None
 
     def inspect(self) -> None:
         """Work out the `specs` of the inputs, the problem's `shape`, and its `values`."""
@@ -79,7 +92,30 @@ class Template:
             self.block_sizes = [(block.size, block.cost) for block in problem.blocks]
 
         self.specs = jax.eval_shape(lambda *all_: all_, *self._given, *self.captured)
-        jax.eval_shape(inspect, self.specs)
+        with settings.tracing():
+            jax.eval_shape(inspect, self.specs)
+
+    def widened(self, dtype: Any) -> "Template":
+        """Once it is inspected, the same problem in this precision. It takes the same inputs."""
+        if self.unknowns.epsilon <= jnp.finfo(dtype).eps:
+            return self
+        own = self.coarse or self
+        wide = copy.copy(own)
+        wide.coarse, wide.x64 = own, own.x64 or dtype == np.float64
+        wide.unknowns, wide.values = own.unknowns.widened(dtype), own.values.widened(dtype)
+        wide.traces = {index: trace.widened(dtype) for index, trace in own.traces.items()}
+        wide.shape = own.shape._replace(dtype=np.dtype(dtype))
+        return wide
+
+    def unrounded(self) -> "Template":
+        """The same, for a caller that takes its results with all their digits."""
+        exact = copy.copy(self)
+        exact.coarse = None
+        return exact
+
+    def count(self, part: int) -> int:
+        """How many constraints there are in this entry of their tuple."""
+        return self._structure.children()[part].num_leaves
 
     def own(self, inputs: Sequence[Array]) -> Sequence[Array]:
         """Our part of a program's inputs."""
@@ -91,27 +127,31 @@ class Template:
 
     def digest(self, inputs: Sequence[Array]) -> Array | None:
         """32 bits that change with the constraints, or None if a change could go unseen."""
-        if any(trace.calls_back for trace in self.traces.values()):
+        traces = (self.coarse or self).traces.values()
+        if any(trace.calls_back for trace in traces):
             return None
-        code = zlib.crc32("".join(str(trace.jaxpr) for trace in self.traces.values()).encode())
+        code = zlib.crc32("".join(str(trace.jaxpr) for trace in traces).encode())
         return checksum(self.data(inputs), code)
 
-    def functions(self, inputs: Sequence[Array], coarse: bool = False) -> dict[int, Function]:
+    def functions(self, inputs: Sequence[Array]) -> dict[int, Function]:
         """The function of each constraint that has one, by its position. The goal is last."""
         data, captured = self.data(inputs)[: len(self._data)], iter(inputs[len(self._given) :])
-        return [
-            {
-                index: Function(trace, data, [next(captured) for _ in trace.captured])
-                for index, trace in (traces or {}).items()
-            }
-            for traces in (self.traces, self._coarse)
-        ][coarse]
+        return {
+            index: Function(trace, data, [next(captured) for _ in trace.captured])
+            for index, trace in self.traces.items()
+        }
 
     def tolerances(self, tol: Any) -> tuple[Any, Any]:
-        """What the search aims for, and what the result must meet. A negative `tol` is unset."""
-        eps, xp = self.unknowns.epsilon, jnp if isinstance(tol, jax.Array) else np
-        aim, share = Tolerances(eps).feasibility, 1 if self._coarse is None else 0.5
-        return xp.where(tol < 0, aim, share * tol), xp.where(tol < 0, max(aim, 2 * eps), tol)
+        """What the search aims for, and what the result must meet. A negative `tol` is unset.
+
+        An optimum is to be that of the working precision. A feasible point need only be feasible,
+        with room for the rounding of a short float.
+        """
+        xp, eps = jnp if isinstance(tol, jax.Array) else np, self.precision.result
+        promised, is_short = Tolerances(eps).feasibility, eps > np.finfo(np.float32).eps
+        aim = promised if self.goal is None else Tolerances.of(self.unknowns.dtype).feasibility
+        share = 0.5 if is_short else 1
+        return xp.where(tol < 0, aim, share * tol), xp.where(tol < 0, max(promised, 2 * eps), tol)
 
     @property
     def cost(self) -> Trace | None:
@@ -121,21 +161,22 @@ class Template:
     def problem(self, inputs: Sequence[Array], tol: Array) -> Problem:
         start = self.unknowns.ravel(inputs[: len(self.unknowns.leaves)])
         sets, _, goal = self._fill(self.data(inputs))
-
-        def problem(functions: dict[int, Function], tol: Array) -> Problem:
-            blocks = [
-                item._block(self.unknowns, functions.get(k), self.labels[k])
-                for k, item in enumerate(sets)
-            ]
-            objective = goal and goal._objective(self.unknowns, start, functions.get(len(sets)))
-            return Problem(blocks, start, _no_looser(tol, start.dtype), objective=objective)
-
-        aim, tol = self.tolerances(tol)
-        fine = problem(self.functions(inputs), aim)
-        if self._coarse is None:
-            return fine
-        coarse = problem(self.functions(inputs, coarse=True), tol)
-        return dataclasses.replace(fine, coarse=Coarse(coarse, self.unknowns))
+        functions = self.functions(inputs)
+        blocks = [
+            item._block(self.unknowns, functions.get(k), self.labels[k])
+            for k, item in enumerate(sets)
+        ]
+        objective = goal and goal._objective(self.unknowns, start, functions.get(len(sets)))
+        aim, promised = (_no_looser(each, start.dtype) for each in self.tolerances(tol))
+        problem = Problem(blocks, start, aim, promised, self.precision.data, objective=objective)
+        if self.coarse is None:
+            return problem
+        own = self.coarse.problem(inputs, tol)
+        forgives = (tol < 0) & (goal is not None and start.dtype == np.float64)
+        coarse = Coarse(own, self.coarse.unknowns, forgives)
+        return dataclasses.replace(
+            problem, promised=own.promised.astype(start.dtype), coarse=coarse
+        )
 
     def _fill(self, data: Sequence[Array]) -> tuple[list[Set], tuple[Any, ...], Any]:
         arrays = iter(data)
@@ -155,6 +196,12 @@ class Template:
 def is_spec(leaf: Any) -> bool:
     """Whether this leaf stands in for an array."""
     return isinstance(leaf, jax.ShapeDtypeStruct)
+
+
+def _data_epsilon(arrays: Sequence[Any]) -> float:
+    """That of the coarsest float among them. Data in a short float is taken to be meant as it is."""
+    floats = (each.dtype for each in arrays if jnp.issubdtype(each.dtype, jnp.inexact))
+    return min(max(float(jnp.finfo(each).eps) for each in floats), float(np.finfo("f4").eps))
 
 
 def _label(root: str | tuple[str, ...], path: Any) -> str:

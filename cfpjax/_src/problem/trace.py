@@ -1,6 +1,7 @@
 """A user's function, traced once into a jaxpr of one flat vector."""
 
 import contextlib
+import copy
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cfpjax._src import jaxprs
+from cfpjax._src import jaxprs, settings
 from cfpjax._src.linalg.eigh import with_eigh_in_turn
 from cfpjax._src.linalg.products import without_small_products, without_tensor_products
 from cfpjax._src.node import PyTree
@@ -18,6 +19,7 @@ from cfpjax._src.problem import numbers, polynomials, slopes
 from cfpjax._src.problem.captures import Captures
 from cfpjax._src.problem.dose_volume import NONCONVEX
 from cfpjax._src.problem.layout import ARRAYS, Layout, join
+from cfpjax._src.problem.widening import Widening
 
 _SORTS = {"eigh", "svd", "sort", "top_k"}
 CHOICES = _SORTS | set(
@@ -39,6 +41,10 @@ class Trace:
     derivatives and `vmap` reach them. So do its literals, if it may read numbers that change.
     A trace that only brings new values to an old program needs nothing but those and its
     `fingerprint`, so the rest is worked out on first use.
+
+    Attributes:
+        x64: The setting under which it is evaluated.
+        rigid: Whether it was to be `widened`, and some of it could not be.
     """
 
     def __init__(
@@ -62,16 +68,17 @@ class Trace:
                 jax.ShapeDtypeStruct((unknowns.size,), unknowns.dtype), *data
             )
 
-        closed, self._narrow = traced(), jnp.result_type(int) == np.int32
-        if self._narrow and (captures.wide_integers or numbers.looks_wrapped(closed)):
+        closed, self.x64, self.rigid = traced(), jax.config.read("jax_enable_x64"), False
+        if not self.x64 and (captures.wide_integers or numbers.looks_wrapped(closed)):
             _require_no_wrap(closed, traced, captures.wide_integers, label)
         # While JAX's own wrapper of a NumPy array lives, JAX misses changes to that array.
         self.captured = [np.asarray(c) if isinstance(c, np.ndarray) else c for c in closed.consts]
-        self._written = closed.replace(consts=list(self.captured)).jaxpr
+        self._written = jaxprs.opened(closed.replace(consts=[None] * len(closed.consts)))
         self.unknowns, self.outputs, self._places = unknowns, outputs[0], list[int]()
         if captures.has_numbers:
             values, self._places = numbers.literals(self._written)
             self.captured += [values] if self._places else []
+            self._literals = values.shape, values.dtype
         form = jaxprs.fingerprint(self._written, numbers.is_free if self._places else None)
         self.fingerprint = form, self._places, self.outputs.treedef, self.outputs.leaves
         used = jaxprs.primitives(self._written)
@@ -80,20 +87,32 @@ class Trace:
         self.calls_back = any("callback" in name or name == "host_product" for name in used)
         self.has_forward_mode = not any(name.startswith("custom_vjp") for name in used)
         self.has_reverse_mode = "while" not in used or not self.has_forward_mode
+        self.effects = closed.effects
+        self._runs: dict[bool, Callable[..., Array]] = {}
+
+    def widened(self, dtype: Any) -> "Trace":
+        """The same function, of unknowns in this dtype. Its other inputs may stay as they are."""
+        wide, widening = copy.copy(self), Widening(dtype, self.x64)
+        wide.x64, wide._runs = self.x64 or dtype == np.float64, {}
+        wide.unknowns, wide.outputs = self.unknowns.widened(dtype), self.outputs.widened(dtype)
+        with jax.enable_x64(wide.x64), settings.tracing():
+            wide._closed = widening.function(self.jaxpr), self.constants
+        wide.rigid = widening.rigid
+        vars(wide).pop("pieces", None)
+        return wide
 
     @functools.cached_property
     def _closed(self) -> tuple[Any, Sequence[Any]]:
-        jaxpr = self._written
-        if not (self._places or (self._narrow and numbers.may_wrap(jaxpr))):
-            return jaxpr, ()
-        x, *data = (each.aval for each in jaxpr.invars)
-        inputs = [
-            *(each.aval for each in jaxpr.constvars),
-            *self.captured[len(jaxpr.constvars) :],
-            *data,
-        ]
-        closed = jax.make_jaxpr(numbers.rewritten(jaxpr, self._places))(x, *inputs)
-        return closed.jaxpr, closed.consts
+        jaxpr, constants = self._written, ()
+        if self._places or (not self.x64 and numbers.may_wrap(jaxpr)):
+            x, *data = (each.aval for each in jaxpr.invars)
+            held = [each.aval for each in jaxpr.constvars]
+            literals = [jax.ShapeDtypeStruct(*self._literals)] if self._places else []
+            with jax.enable_x64(self.x64), settings.tracing():
+                function = numbers.rewritten(jaxpr, self._places)
+                closed = jax.make_jaxpr(function)(x, *held, *literals, *data)
+            jaxpr, constants = jaxprs.opened(closed), closed.consts
+        return Widening(None, self.x64).function(jaxpr), constants
 
     @property
     def jaxpr(self) -> Any:
@@ -109,6 +128,11 @@ class Trace:
         """The constants and the inputs of `jaxpr`, from `x` and all the others in order."""
         count = len(self.jaxpr.constvars)
         return [*inputs[:count], x, *inputs[count:]]
+
+    def inputs(self, captured: Sequence[Any], data: Sequence[Any]) -> list[Any]:
+        """All those others, in the dtypes that `jaxpr` takes."""
+        variables = *self.jaxpr.constvars, *self.jaxpr.invars[1:]
+        return list(map(jaxprs.cast, (*self.constants, *captured, *data), variables))
 
     @functools.cached_property
     def degree(self) -> float:
@@ -133,21 +157,28 @@ class Trace:
     def cost(self) -> int:
         return jaxprs.cost(without_small_products(self._written))
 
-    @functools.cached_property
-    def run(self) -> Callable[..., Array]:
+    def run(self, *arrays: Array) -> Array:
         """The function as the solver evaluates it, on inputs that are `arranged`."""
-        jaxpr, constants = self.jaxpr, list[Any]()
-        if (function := slopes.mended(jaxpr)) is not None:
-            closed = jax.make_jaxpr(function)(*(v.aval for v in (*jaxpr.constvars, *jaxpr.invars)))
-            jaxpr, constants = closed.jaxpr, closed.consts
-        jaxpr = with_eigh_in_turn(without_tensor_products(without_small_products(jaxpr)))
-        count = len(jaxpr.constvars)
+        on_cpu = settings.on_cpu()
+        if on_cpu not in self._runs:
+            with jax.enable_x64(self.x64):
+                self._runs[on_cpu] = _as_evaluated(self.jaxpr)
+        return self._runs[on_cpu](*arrays)
 
-        def run(*arrays: Array) -> Array:
-            inputs = [*constants, *arrays]
-            return jax.core.eval_jaxpr(jaxpr, inputs[:count], *inputs[count:])[0]
 
-        return run
+def _as_evaluated(jaxpr: Any) -> Callable[..., Array]:
+    constants = list[Any]()
+    if (function := slopes.mended(jaxpr)) is not None:
+        closed = jax.make_jaxpr(function)(*(v.aval for v in (*jaxpr.constvars, *jaxpr.invars)))
+        jaxpr, constants = jaxprs.opened(closed), closed.consts
+    jaxpr = with_eigh_in_turn(without_tensor_products(without_small_products(jaxpr)))
+    count = len(jaxpr.constvars)
+
+    def run(*arrays: Array) -> Array:
+        inputs = [*constants, *arrays]
+        return jax.core.eval_jaxpr(jaxpr, inputs[:count], *inputs[count:])[0]
+
+    return run
 
 
 def _require_no_wrap(

@@ -61,7 +61,7 @@ _lock, _uses = threading.Lock(), itertools.count()
 
 
 def prepare(
-    kind: Callable[[PyTree, Options], P],
+    kind: type[P],
     x0: PyTree,
     constraints: PyTree,
     args: Any,
@@ -90,7 +90,7 @@ def prepare(
     inputs = [*itertools.compress(leaves, found.is_array)]
     parts = [*map(operator.call, found.keys, leaves)]
     mesh = jax.sharding.get_abstract_mesh()
-    setting = kind, options, config.jax_enable_x64, config.jax_default_matmul_precision, mesh
+    setting = kind, options, config.jax_enable_x64, mesh
     key = (setting, treedef, *parts)
     entry = _programs.get(key)
     traced = found.traced or isinstance(limits, jax.core.Tracer)
@@ -108,7 +108,8 @@ def prepare(
             if not config.jax_check_tracer_leaks:
                 _store(entry.program, dataclasses.replace(entry, captured=[]))
     entry.last_use = next(_uses)
-    inputs[entry.program.count : entry.program.count] = entry.captured
+    given = len(entry.program.axes)
+    inputs[given:given] = entry.captured
     inputs.append(limits)
     return entry.program, inputs, traced
 
@@ -126,7 +127,7 @@ def _store(key: Hashable, entry: _Entry) -> None:
 def _trace(setting: tuple[Any, ...], tree: PyTree) -> _Entry:
     """Trace the functions, and keep an older program if only their data is new."""
     kind, options, *_ = setting
-    program, (x0, *rest) = kind(tree, options), tree
+    program, (x0, *rest) = kind.of(tree, options), tree
     template = program.template
     nodes, structure = jax.tree.flatten(rest, is_leaf=callable)
     arrays = [leaf for leaf in jax.tree.leaves(tree) if is_spec(leaf)]

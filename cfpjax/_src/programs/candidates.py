@@ -2,25 +2,29 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from cfpjax._src import derivative, route, verify
+from cfpjax._src import derivative, route, settings, verify, words
+from cfpjax._src.batching import Batch
 from cfpjax._src.engine.job import Inputs, Result, compiled
 from cfpjax._src.linalg.basics import select
-from cfpjax._src.node import is_staging
 from cfpjax._src.optimum.haugazeau import Warm
 from cfpjax._src.optimum.multipliers import Iterate
 from cfpjax._src.problem.problem import Problem
-from cfpjax._src.programs import warm_starts
+from cfpjax._src.programs import results, warm_starts
 from cfpjax._src.programs.feasibility import Program
 from cfpjax._src.route import Resuming
 from cfpjax._src.route.structure import Question
 from cfpjax._src.solution import Solution
 from cfpjax._src.status import UNFINISHED, Note, Status
 from cfpjax._src.verify import Candidate
+
+_AXIS = "cfpjax_finishing"
 
 
 class Carry(NamedTuple):
@@ -34,7 +38,12 @@ class Carry(NamedTuple):
 
 
 class CandidateProgram(Program):
-    """For a template with an objective. A subclass has the stages."""
+    """For a template with an objective. A subclass has the stages.
+
+    They hand on their results in the working precision, and only the last one is rounded.
+    """
+
+    fields_with_derivative = "x", "duals", "multipliers", "value"
 
     @property
     def goal(self) -> Question:
@@ -43,16 +52,17 @@ class CandidateProgram(Program):
     def build(self) -> None:
         super().build()
         if isinstance(self.method, Resuming) and self.method.warm is not None:
-            warm_starts.require_fit(self.structure, self.method.warm)
+            warm_starts.require_fit(self.outputs.solution.warm, self.method.warm)
 
     def unpack(self, inputs: Inputs) -> tuple[Problem, Any, Array]:
         """Cuts hold only for the data that they were taken for."""
         problem, method, max_steps = super().unpack(inputs)
-        if isinstance(warm := getattr(method, "warm", None), Warm):
-            method = dataclasses.replace(method, warm=warm.valid_for(self.template.digest(inputs)))  # type: ignore[call-arg]
-        if isinstance(method, Resuming) and not isinstance(warm, route.warm_kind(self.structure)):
-            method = Resuming(method.memory_limit)
-        return problem, method, max_steps
+        if not isinstance(method, Resuming):
+            return problem, method, max_steps
+        warm = method.warm if isinstance(method.warm, route.warm_kind(self.structure)) else None
+        warm = results.converted(warm, problem.start.dtype)
+        warm = warm.valid_for(self.template.digest(inputs)) if isinstance(warm, Warm) else warm
+        return problem, Resuming(method.memory_limit, warm), max_steps
 
     def begin(self, problem: Problem, previous: Result | None) -> Solution:
         begun, zero = super().begin(problem, previous), jnp.zeros((), problem.start.dtype)
@@ -76,7 +86,7 @@ class CandidateProgram(Program):
     ) -> Result:
         """The verifier's status if it has one, and the better of the candidate and `begun`."""
         judge = verify.of_feasible_point if offered is None else verify.verdict
-        found, tol = verdict or judge(problem, candidate, axis), problem.tol
+        found, tol = verdict or judge(problem, candidate, axis), problem.promised
         accepted = offered is not None and offered & (found.status != UNFINISHED)
         better = found.violation <= begun.violation
         if self.goal == "least":
@@ -119,59 +129,79 @@ class CandidateProgram(Program):
             warm = warm_starts.cold(self.structure, problem)
         return Carry(whole, jnp.int32(Status.STALLED), warm, iterate)
 
-    def present(self, problem: Problem, solution: Solution) -> Solution:
-        return self._with_duals(super().present(problem, solution), solution.duals)
+    def present(self, problem: Problem, solution: Solution, axis: str | None = None) -> Solution:
+        return results.structured(self.template, solution)
 
-    def _with_duals(self, solution: Solution, duals: Array) -> Solution:
-        unravel = self.template.values.unravel
-        return dataclasses.replace(solution, duals=unravel(duals), multipliers=unravel(abs(duals)))
+    def answer(self, inputs: Inputs) -> Solution:
+        working = self.working
+        result = working.pipeline(None, hosted=True)(inputs)
+        if working.template.coarse is None and not isinstance(self.method, Resuming):
+            return result.solution
+        return working._finishing(inputs, result, None, False).solution
 
-    def answer(self, inputs: Inputs, traced: bool) -> Solution:
-        """What the user gets."""
-        result = self.result(inputs, traced)
-        solution = result.solution
-        if traced:
-            solution = self._differentiable(inputs, result, is_staging(inputs[-1]))
-        if isinstance(self.method, Resuming) and result.extra is not None:
-            solution.warm = self.warm(inputs, result)
-        return solution
+    def run(self, inputs: Inputs, batch: Batch | None, hosted: bool) -> Result:
+        return self.working._finishing(inputs, super().run(inputs, batch, hosted), batch, True)
+
+    @functools.cached_property
+    def _finishing(self) -> Callable[[Inputs, Result, Batch | None, bool], Result]:
+        def finish(inputs: Inputs, result: Result, batch: Batch | None, saves: bool) -> Result:
+            def member(inputs: Inputs, result: Result) -> Result:
+                solution = self.finished(inputs, result, batch and _AXIS)
+                return Result(solution, words.packed(_saved(result.extra)) if saves else None)
+
+            if batch is not None:
+                member = jax.vmap(member, (list(batch.axes), 0), axis_name=_AXIS)
+            return member(list(inputs), result)
+
+        return settings.with_x64(self.template.x64, compiled(finish, static_argnums=(2, 3)))
+
+    def finished(self, inputs: Inputs, result: Result, axis: str | None) -> Solution:
+        """What the user gets, from the result of the last stage."""
+        problem, solution = (
+            self.unpack(inputs)[0],
+            results.flattened(self.template, result.solution),
+        )
+        solution.warm = self.warm(inputs, result)
+        return results.narrowed(self.template, results.rounded(problem, solution, axis))
 
     def warm(self, inputs: Inputs, result: Result) -> Any:
         """What the next call can start from. Cuts get a note of the data that they hold for."""
         warm = result.extra and result.extra.warm
-        return self._signed(inputs, warm) if isinstance(warm, Warm) else warm
+        if not isinstance(warm, Warm):
+            return warm
+        own = (self.template.coarse or self.template).unknowns.dtype
+        return warm.stored(own, result.extra.candidate.x).signed(self.template.digest(inputs))
 
-    @functools.cached_property
-    def _signed(self) -> Any:
-        return compiled(lambda inputs, warm: warm.signed(self.template.digest(inputs)))
+    def _blank(self, inputs: Inputs) -> Result:
+        problem = self.unpack(inputs)[0]
+        solution, extra = self.begin(problem, None), self._first_carry(problem)
+        solution.warm = extra and extra.warm
+        return Result(results.narrowed(self.template, solution), words.packed(_saved(extra)))
 
-    @functools.cached_property
-    def _differentiable(self) -> Any:
-        return compiled(self._with_derivative, static_argnums=2)
+    def _first_carry(self, problem: Problem) -> Carry | None:
+        """Only its shapes count. A closed form has none."""
+        if route.has_closed_form(self.structure, self.context(None, hosted=False)):
+            return None
+        duals = jnp.zeros(problem.shape.rows, problem.start.dtype)
+        return self._extra(problem, Candidate(problem.start, duals), None)
 
-    def _with_derivative(self, inputs: Inputs, result: Result, staged: bool) -> Solution:
-        """The same solution, as a differentiable function of the inputs."""
-        (found, extra), unknowns = result, self.template.unknowns
-
-        def problem_of(own: Inputs) -> Problem:
-            return self.unpack(own)[0]
-
-        duals, value = self.template.values.ravel(found.duals), found.value
-        rule: Any
-        if extra is None:
-            rule = derivative.of_closed_form
-        elif extra.iterate is None:
+    def differentiable(self, hosted: bool, inputs: Inputs, saved: Array) -> tuple[Any, Array]:
+        problem, fixed = (self.unpack(each)[0] for each in (inputs, lax.stop_gradient(inputs)))
+        at = words.unpacked(saved, jax.eval_shape(lambda: _saved(self._first_carry(fixed))))
+        rule: derivative.Rule = derivative.of_closed_form
+        if isinstance(at, Candidate):
             rule = derivative.of_polyhedron if self.structure.is_polyhedral else derivative.unknown
-        else:
+        elif at is not None:
             assert self.structure.sites is not None
             call = self.context(None, hosted=False)
-            given = route.iterate_found(self.structure, call) if staged else "point"
+            given = "point" if hosted else route.iterate_found(self.structure, call)
             rule = functools.partial(derivative.of_saddle_point, self.structure.sites, given)
-        x = unknowns.ravel(found.x)
-        at = extra and (extra.iterate or extra.candidate)
-        x, duals, value = derivative.attached(
-            rule, problem_of, inputs, (x, duals, value), at, found.success
-        )
-        return self._with_duals(
-            dataclasses.replace(found, x=unknowns.unravel(x), value=value), duals
-        )
+        (x, duals, value), trusted = rule(problem, fixed, at)
+        duals, sizes = map(self.template.values.unravel, (duals, abs(duals)))
+        value = value if self.goal == "least" else None
+        return (self.template.unknowns.unravel(x), duals, sizes, value), trusted
+
+
+def _saved(extra: Carry | None) -> Iterate | Candidate | None:
+    """What the derivative goes on from."""
+    return extra and (extra.iterate or Candidate(*extra.candidate[:2], error=None))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cfpjax._src import verify
+from cfpjax._src import verify, words
 from cfpjax._src.conic.answer import Answer
 from cfpjax._src.conic.cuts import CUTS_PER_ROUND, Oracle
 from cfpjax._src.conic.decide import Request, compared, decide
@@ -59,7 +59,7 @@ class Handover:
         """Take a solve that has failed with no verdict."""
         out_of_steps = int(previous.solution.status) == Status.MAX_STEPS
         brief = out_of_steps and np.asarray(inputs[-1])[1] < LEAST_BUDGET
-        wanted = not brief and self._price.fits(self.density(inputs))
+        wanted = not (brief or _is_final(previous)) and self._price.fits(self.density(inputs))
         return self._on_host(inputs, previous, True, False) if wanted else previous
 
     def density(self, inputs: Inputs) -> float:
@@ -83,7 +83,7 @@ class Handover:
 
         def accepts(answer: Answer) -> bool:
             result = concluded(answer)
-            if int(result.solution.status) in _FINAL:
+            if int(result.solution.status) in _FINAL or _is_final(result):
                 accepted.append(result)
             return bool(accepted)
 
@@ -135,7 +135,7 @@ class Handover:
         def ceilings(x: np.ndarray) -> np.ndarray:
             return np.asarray(self._ceilings(inputs, self._typed(x)), float)
 
-        eps = float(jnp.finfo(self._unknowns.dtype).eps)
+        eps = self._program.template.precision.data
         return Oracle(lambda x: both(x)[:-1], gradients, ceilings, lambda x: both(x)[-1], eps)
 
     def job(self, last: bool) -> Job:
@@ -144,7 +144,6 @@ class Handover:
 
         def callback(arrays: list[Any], start: Any, limits: Any, weights: Any) -> Answer:
             request = self._request(np.asarray(start, float), np.asarray(limits), weights)
-            arrays = jax.tree.map(np.array, arrays)
             answer = self._within_memory(
                 lambda: _answer(self.reader.of_arrays(arrays), request, None)
             )
@@ -155,7 +154,7 @@ class Handover:
             problem, own = self._program.unpack(inputs)[0], self._program.template.own(inputs)
             blank = Answer.blank(np.zeros(unknowns.size), problem.shape.rows).typed(dtype)
             operands = self.reader.arrays(own), problem.start, inputs[-1], self._metric(inputs)
-            answer = jax.pure_callback(callback, blank, *operands, vmap_method="sequential")
+            answer = words.callback(callback, blank, *operands)
             return self._conclude(inputs, None, answer, last, True)
 
         return Job(run)
@@ -170,7 +169,7 @@ class Handover:
             return None
 
     def _request(self, start: np.ndarray, limits: np.ndarray, weights: Any) -> Request:
-        tol = float(self._program.template.tolerances(np.float64(limits[0]))[0])
+        tol = float(self._program.template.tolerances(np.float64(limits[0]))[1])
         rounded = lambda x: self._typed(x).astype(float)  # noqa: E731
         weights = None if weights is None else np.asarray(weights, float)
         rounds = min(int(limits[1]), _MOST_ROUNDS) * (weights is None or np.isfinite(weights).all())
@@ -248,6 +247,11 @@ class Handover:
         decided = jnp.isin(result.solution.status, np.array([*_FINAL, Status.INFEASIBLE]))
         result.solution.notes |= answer.engine * decided
         return result
+
+
+def _is_final(result: Result) -> bool:
+    """Whether only the user's dtype stands between it and a success, which no engine can change."""
+    return bool(int(result.solution.notes) & Note.ROUNDED)
 
 
 def _answer(readings: Readings, request: Request, oracle: Oracle | None) -> Answer:

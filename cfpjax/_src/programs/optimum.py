@@ -20,7 +20,7 @@ from cfpjax._src.optimum.haugazeau import DualAscent
 from cfpjax._src.optimum.spectral import Spectral
 from cfpjax._src.optimum.splitting import project_polyhedron
 from cfpjax._src.problem import reductions
-from cfpjax._src.problem.problem import Problem
+from cfpjax._src.problem.problem import Problem, worst
 from cfpjax._src.programs import warm_starts
 from cfpjax._src.programs.candidates import CandidateProgram
 from cfpjax._src.programs.feasibility import run_stage
@@ -66,17 +66,17 @@ class OptimumProgram(CandidateProgram):
         method = Spectral() if patience is None else Spectral(self.steps_for(patience, inputs))
         return self._search_by(method, None, inputs, *rest)
 
-    def _closed_form(self, inputs: Inputs, previous: None, *_: Any) -> Result:
+    def _closed_form(self, inputs: Inputs, previous: None, _: Rules, axis: str | None) -> Result:
         problem = self.unpack(inputs)[0]
         (block,), start = problem.blocks, problem.start
         x = block.project(start)
         finite = jnp.isfinite(x * problem.objective.metric).all()  # type: ignore[union-attr]
         x = jnp.where(finite, x, start)
         duals = derivative.closed_form_duals(problem, x)
-        if block.affine:
-            violation = problem.evaluate(x).violation
-        else:  # Rounding can leave the point outside.
-            x, violation = round_inside(problem, x, lambda x: x, finite)
+        violation = problem.evaluate(x).violation
+        if not block.affine and problem.coarse is None:  # Rounding can leave the point outside.
+            found = round_inside(problem, x, lambda x: x, finite, axis)
+            x, violation = found.x, worst(found.values)
         status, empty = verify.of_closed_form(problem, violation, finite)
         solution = dataclasses.replace(
             self.begin(problem, None),
@@ -174,7 +174,7 @@ class OptimumProgram(CandidateProgram):
             history = history._replace(iterates=jax.vmap(restored)(history.iterates))
         seen = restored(found.x), found.violation
         before.x, before.violation = select(
-            before.violation <= jnp.maximum(found.violation, problem.tol),
+            before.violation <= jnp.maximum(found.violation, problem.promised),
             (before.x, before.violation),
             seen,
         )

@@ -11,7 +11,7 @@ from jax import Array
 from cfpjax._src.batching import Batch, OnThreads, each_on_host, together
 from cfpjax._src.engine.job import Inputs, Job, Result, Rules, compiled
 from cfpjax._src.engine.progress import Bar
-from cfpjax._src.node import is_staging, is_traced
+from cfpjax._src.settings import with_x64
 from cfpjax._src.status import UNFINISHED, Status
 
 _DECIDED = {Status.FEASIBLE, Status.INFEASIBLE, Status.STOPPED, Status.UNBOUNDED}
@@ -20,68 +20,43 @@ _DECIDED = {Status.FEASIBLE, Status.INFEASIBLE, Status.STOPPED, Status.UNBOUNDED
 class Pipeline:
     """The compiled stages of one solve, or of one batch of solves.
 
-    On concrete arrays it looks at the status between stages, so an easy problem never compiles the
-    machinery for hard ones, and a stage may run on the host. Under a trace every stage is emitted,
-    each behind a condition.
-
-    Args:
-        jobs: Gives the stages for a batch or for None, and for whether the host can take part.
-        batch: How the inputs are batched, or None for one solve.
-        members: The size of the batch.
-        progress: Whether to show a bar.
+    If it is `hosted`, it runs on concrete arrays and looks at the status between stages. So an easy
+    problem never compiles the machinery for hard ones, and a stage may run on the host. Otherwise
+    every stage is emitted, each behind a condition.
     """
 
     def __init__(
-        self,
-        jobs: Callable[[Batch | None, bool], Sequence[Job]],
-        batch: Batch | None = None,
-        members: int | None = None,
-        progress: bool = False,
+        self, jobs: Sequence[Job], batch: Batch | None, hosted: bool, progress: bool
     ) -> None:
-        self._jobs, self._batch, self._progress = jobs, batch, progress
-        self._members = members or 0
-        self._bar = Bar(members) if progress else None
-        self._first, *self._later = self._stages(hosted=True)
-        self._vmapped: dict[tuple[Batch, int], Pipeline] = {}
+        self._batch, self._hosted = batch, hosted
+        self._bar = Bar(batch and batch.members) if progress else None
+        (_, self._first), *self._later = (
+            (job, with_x64(job.x64, self._stage(job, first=k == 0))) for k, job in enumerate(jobs)
+        )
 
-    def _stages(self, hosted: bool) -> list[Any]:
+    def _stage(self, job: Job, first: bool) -> Callable[[Inputs, Any], Result]:
         rules, batch = [self._bar] if self._bar else [], self._batch
-
-        def stage(job: Job) -> Any:
-            if job.on_host:
-                return job
-            if batch is None:
-                return compiled(functools.partial(job.alone, rules))
-            return compiled(functools.partial(together, job, rules, batch))
-
-        jobs = self._jobs(batch, hosted)
-        first, later = jobs[0], [*map(stage, jobs[1:])]
-        if hosted and batch and not rules and OnThreads.suits(first, batch, self._members):
-            return [OnThreads(first, batch, self._members, stage(first)), *later]
-        if hosted and not batch and not first.on_host:
-            return [_without_notes(first, rules), *later]
-        return [stage(first), *later]
-
-    @functools.cached_property
-    def _staged(self) -> list[Any]:
-        return self._stages(hosted=False)
+        if job.on_host:
+            return functools.partial(self._on_host, job)
+        if batch is None:
+            bare = first and self._hosted
+            return (
+                _without_notes(job, rules)
+                if bare
+                else compiled(functools.partial(job.alone, rules))
+            )
+        if first and self._hosted and not rules and OnThreads.suits(job, batch):
+            return OnThreads(job, batch)
+        return compiled(functools.partial(together, job, rules, batch))
 
     def __call__(self, inputs: Inputs) -> Result:
-        if not isinstance(self._first, Job):
-            return self._run(self._later, inputs, self._first(inputs, None))
-        if is_staging(inputs[-1]):
-            return self._run(self._staged, inputs, None)
-        return self._run([self._first, *self._later], inputs, None)
-
-    def _run(self, stages: Sequence[Any], inputs: Inputs, result: Any) -> Result:
-        for stage in stages:
-            codes = None if result is None else _codes(result.solution.status)
-            if codes is not None and codes <= _DECIDED:
+        result = self._first(inputs, None)
+        for job, stage in self._later:
+            codes = {UNFINISHED} if result is None else _codes(result.solution.status)
+            if codes <= _DECIDED:
                 break
-            if not isinstance(stage, Job):
-                result = stage(inputs, result) if codes is None or UNFINISHED in codes else result
-            elif result is None or codes is not None:
-                result = self._on_host(stage, inputs, result)
+            if job.on_host or UNFINISHED in codes:
+                result = stage(inputs, result)
         if self._bar is not None:
             self._bar.close(result.solution.status)
         return result
@@ -93,31 +68,6 @@ class Pipeline:
             return each_on_host(job, self._batch, inputs, previous)
         wanted = previous is None or int(previous.solution.status) in job.on_host
         return job.run(inputs, previous) if wanted else previous
-
-    def transformable(self, inputs: Inputs) -> Result:
-        """The same call, for traced inputs: under `jax.vmap` it takes the batched path."""
-        return self._transformable(list(inputs)) if is_traced(inputs) else self(inputs)
-
-    @functools.cached_property
-    def _transformable(self) -> Callable[[Inputs], Result]:
-        def staged(inputs: Inputs) -> Result:
-            return self._run(self._staged, inputs, None)
-
-        if self._batch is not None:
-            return jax.custom_batching.sequential_vmap(staged)
-        call = jax.custom_batching.custom_vmap(staged)
-
-        @call.def_vmap
-        def _(
-            members: int, batched: Sequence[Sequence[bool]], inputs: Inputs
-        ) -> tuple[Result, Result]:
-            key = Batch(tuple(0 if flag else None for flag in batched[0])), members
-            if key not in self._vmapped:
-                self._vmapped[key] = Pipeline(self._jobs, *key, self._progress)
-            result = self._vmapped[key].transformable(inputs)
-            return result, jax.tree.map(lambda _: True, result)
-
-        return call
 
 
 def _without_notes(job: Job, rules: Rules) -> Callable[..., Result]:
@@ -138,9 +88,9 @@ def _without_notes(job: Job, rules: Rules) -> Callable[..., Result]:
     return first
 
 
-def _codes(status: Array) -> set[int] | None:
-    """The statuses that occur, or None under a trace."""
+def _codes(status: Array) -> set[int]:
+    """The statuses that occur. Under a trace, any member may be unfinished."""
     if isinstance(status, jax.core.Tracer):
-        return None
+        return {UNFINISHED}
     codes = np.asarray(status)
     return {codes.item()} if codes.ndim == 0 else set(np.unique(codes[codes != 0]).tolist())

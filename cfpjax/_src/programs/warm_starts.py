@@ -39,12 +39,8 @@ def iterate_at(
     return Iterate.cold(x, y, structure.sites)
 
 
-def require_fit(structure: Structure, warm: Any) -> None:
+def require_fit(blank: Any, warm: Any) -> None:
     """A state of another kind is ignored. One of this kind must have the problem's shapes."""
-    template = structure.template
-    blank = jax.eval_shape(
-        lambda own: cold(structure, template.problem(own, -jnp.ones(()))), template.specs
-    )
     if type(warm) is type(blank) and _types(warm) != _types(blank):
         raise ValueError(
             "`warm_start` is the solution of a problem with other shapes or another dtype. "

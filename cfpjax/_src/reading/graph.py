@@ -66,7 +66,7 @@ class Inliner:
 
     def _inline(self, jaxpr: Any, inputs: Sequence[Node], origin: Any) -> list[Node]:
         """`inputs` starts with the constants, unless the jaxpr holds them."""
-        consts, jaxpr = getattr(jaxpr, "consts", ()), getattr(jaxpr, "jaxpr", jaxpr)
+        consts, jaxpr = getattr(jaxpr, "consts", ()), jaxprs.opened(jaxpr)
         variables = [*jaxpr.constvars, *jaxpr.invars]
         held = variables[: len(variables) - len(inputs)]
         literals = [self._literal(c, v.aval) for c, v in zip(consts, held, strict=False)]

@@ -6,7 +6,6 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from cfpjax._src.reading.affine import Affine, Flags, Floats, Ints
@@ -60,14 +59,16 @@ def read(
     lower: Any,
     upper: Any,
     memory_limit: int,
+    eps: float = float(np.finfo(float).eps),
     is_cost: bool = False,
 ) -> Reading:
     """The model of `lower <= graph(x) <= upper`. Raises `TooLarge` past the limit.
 
-    If it `is_cost`, its value stays one row, and its constant says nothing of its size.
+    `eps` is the relative error of the data. If it `is_cost`, its value stays one row, and its
+    constant says nothing of its size.
     """
     with np.errstate(all="ignore"):
-        tape = Tape(graph.unknowns, memory_limit, float(jnp.finfo(graph.output.aval.dtype).eps))
+        tape = Tape(graph.unknowns, memory_limit, eps)
         levels = _interpret(tape, graph, constants)
         if isinstance(levels, _Stop):
             return Reading("unknown", stopped=levels.node.place)

@@ -1,185 +1,150 @@
-"""The problem of `loosen` as the user gave it: the stages for linear rows, and the result."""
+"""`loosen` as one program: the ways that the route chooses, and the slack of their point."""
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cfpjax._src import derivative, verify
+from cfpjax._src import primitive, route, settings, verify, words
+from cfpjax._src.batching import Batch
 from cfpjax._src.conic.outcome import Task
-from cfpjax._src.engine.job import Inputs, Job, Result, Rules, compiled
-from cfpjax._src.linalg.basics import select
-from cfpjax._src.methods import polyhedral
-from cfpjax._src.node import PyTree
-from cfpjax._src.problem.layout import Layout
+from cfpjax._src.engine.job import Inputs, Result, compiled
+from cfpjax._src.linalg.basics import largest
+from cfpjax._src.methods.rounding import Rounded, round_inside
 from cfpjax._src.problem.problem import worst
-from cfpjax._src.problem.weights import flat_weights
-from cfpjax._src.programs.feasibility import Program
-from cfpjax._src.repair import soft_rows
-from cfpjax._src.repair.soft_rows import Soft
-from cfpjax._src.route import Kind, Step
-from cfpjax._src.route.structure import Question
+from cfpjax._src.programs import results
+from cfpjax._src.repair.goal import WIDEST_TIER, SlackProgram
+from cfpjax._src.repair.pivots import SoftRowsProgram
+from cfpjax._src.repair.shifts import Shifts
+from cfpjax._src.route import Context, Kind
 from cfpjax._src.solution import Solution
 from cfpjax._src.status import UNFINISHED, Note, Status
 from cfpjax._src.tolerances import Tolerances
 
-
-class _Sides(NamedTuple):
-    signs: Array
-    """The bound that each row holds or misses."""
-    is_elastic: Array
+_AXIS = "cfpjax_repairs"
 
 
-class RepairProgram(Program):
-    """Its constraints are `(constraints, keep)`, and its method is a `Least`.
+class RepairProgram(SlackProgram):
+    """It is made of other solves. Under a trace it saves their results, and its derivative goes
+    through the same steps again with those in place of the solvers."""
 
-    The `extra` of a result is its `_Sides`.
-    """
+    fields_with_derivative = "x", "slack"
 
     @property
-    def goal(self) -> Question:
-        return "slack"
+    def runs_in_python(self) -> bool:
+        return self.method.tiers[-1] == 1
 
-    @functools.cached_property
-    def loosened(self) -> Layout:
-        """The values that may be loosened. They come first."""
-        return Layout(self.template.values.like[0], self.template.unknowns.dtype)
+    def answer(self, inputs: Inputs) -> Solution:
+        working = self.working
+        return settings.with_x64(working.template.x64, working._eagerly)(inputs)
 
-    def weights(self, inputs: Inputs) -> Array:
-        method: Any = self.unpack(inputs)[1]
-        return flat_weights(method.weights, self.loosened, "the constraints' values")
+    def _eagerly(self, inputs: Inputs) -> Solution:
+        if Kind.ELASTIC in self._ways(concrete=True) and (found := self._by_engines(inputs)):
+            return found
+        return self._finish(inputs, self._shifts.eagerly(inputs), None)
 
-    @functools.cached_property
-    def measure(self) -> Any:
-        """`inputs -> (point, weights, tol)`."""
+    def run(self, inputs: Inputs, batch: Batch | None, hosted: bool) -> Result:
+        working = self.working
 
-        def measure(inputs: Inputs) -> tuple[PyTree, Array, Array]:
-            problem = self.unpack(inputs)[0]
-            return (
-                self.template.unknowns.unravel(problem.start),
-                self.weights(inputs),
-                problem.promised,
-            )
+        def member(inputs: Inputs) -> Result:
+            found, saved = working._traced(inputs, hosted, None)
+            return Result(working._finish(inputs, found, batch and _AXIS), _packed(saved))
 
-        return compiled(measure, glue=True)
+        if batch is not None:
+            member = jax.vmap(member, [list(batch.axes)], axis_name=_AXIS)
+        return settings.with_x64(working.template.x64, member)(list(inputs))
 
-    @functools.cached_property
-    def with_slack(self) -> Any:
-        """`(inputs, solution) -> solution`, judged by the user's own values at `x`."""
-        return compiled(self._with_slack)
-
-    def _with_slack(self, inputs: Inputs, found: Solution) -> Solution:
+    def differentiable(self, hosted: bool, inputs: Inputs, saved: Array) -> tuple[Any, Array]:
         problem = self.unpack(inputs)[0]
-        x = self.template.unknowns.ravel(found.x)
-        own, kept = jnp.split(problem.values(x), [self.loosened.size])
-        slack = jnp.where(own <= problem.promised, 0, own)
-        violation = worst(lax.stop_gradient(jnp.concatenate([own - slack, kept])))
-        status = jnp.where(violation < jnp.inf, Status.STALLED, Status.NONFINITE).astype(jnp.int32)
-        status = jnp.where(found.success & (violation > problem.promised), status, found.status)
-        x, slack = derivative.nan_unless(status == Status.FEASIBLE, inputs, (x, slack))
-        return Solution(
-            self.template.unknowns.unravel(x),
-            status,
-            violation,
-            found.steps,
-            found.evaluations,
-            None,
-            found.radius,
-            found.conflict[1],
-            found.notes,
-            slack=self.loosened.unravel(slack),
-        )
+        x = self._traced(inputs, hosted, words.unpacked(saved, self._saved))[0].x
+        own = problem.values(x)[: self.loosened.size]
+        slack = self.loosened.unravel(jnp.where(own <= problem.promised, 0, own))
+        return (self.template.unknowns.unravel(x), slack), jnp.array(True)
 
-    def by_soft_rows(self, inputs: Inputs) -> Solution:
-        """For a few linear rows and the norm 2."""
-        return self._attach(inputs, self.result(inputs, traced=True))
+    @functools.cached_property
+    def outputs(self) -> Result:
+        working = self.working
 
-    def job(self, step: Step) -> Job:
-        if step.kind != Kind.SOFT_PIVOTS:
-            return super().job(step)
-        first = super().job(Step(Kind.PIVOTS))._replace(run=self._by_gram_inverse)
-        return [first, Job(self._by_orthogonal_factor)][step.number]
+        def blank(inputs: Inputs) -> Solution:
+            begun = working.begin(working.unpack(inputs)[0], None)
+            return working._presented(begun, begun.conflict)
 
-    def by_pivots(
-        self, inputs: Inputs, previous: Result | None, _: Rules, axis: str | None
-    ) -> Result:
-        problem, _method, max_steps = self.unpack(inputs)
-        begun = self.begin(problem, None)
-        found, candidate, _basis = polyhedral.solve_qp(
-            problem, begun, max_steps, axis, certify=False
-        )
-        nearest = verify.verdict(problem, candidate, axis).status
-        found.status = jnp.where(found.success, nearest, found.status)
-        sound = jnp.isfinite(self.weights(inputs)).all()
-        found.status = jnp.where(sound, found.status, jnp.int32(Status.NONFINITE))
-        return Result(
-            self.present(problem, found), _Sides(jnp.sign(candidate.duals), jnp.array(False))
-        )
+        with working._ambient():
+            solution = jax.eval_shape(compiled(blank), working.specs)
+        return Result(solution, words.packed_spec(working._saved))
 
-    def _by_gram_inverse(self, inputs: Inputs, previous: Result, *_: Any) -> Result:
-        (problem, _method, max_steps), soft = self.unpack(inputs), self._soft(inputs)
-        begun = self.begin(problem, previous)
-        pivots = polyhedral.most_pivots(soft.rows, begun.steps < max_steps)
-        return self._judged(
-            inputs, begun, soft_rows.by_gram_inverse(soft, problem.start, pivots, problem.tol)
-        )
+    @functools.cached_property
+    def _saved(self) -> Any:
+        with self._ambient():
+            return jax.eval_shape(compiled(lambda a: self._traced(a, False, None)[1]), self.specs)
 
-    def _by_orthogonal_factor(self, inputs: Inputs, previous: Result, *_: Any) -> Result:
-        (problem, _method, max_steps), soft = self.unpack(inputs), self._soft(inputs)
-        begun = self.begin(problem, previous)
-        found = soft_rows.by_orthogonal_factor(soft, problem.start, problem.tol)
-        finding = polyhedral.certificate(problem, soft.rows, problem.start, found.projected)
-        verdicts = {
-            Status.NONFINITE: ~jnp.isfinite(begun.violation),
-            Status.INFEASIBLE: finding.infeasible,
-            Status.MAX_STEPS: max_steps == 0,
-        }
-        status = jnp.select([*verdicts.values()], [*verdicts], Status.STALLED).astype(jnp.int32)
-        begun.status, begun.radius, begun.conflict = status, finding.radius, finding.conflict
-        return self._judged(inputs, begun, found)
-
-    def _soft(self, inputs: Inputs) -> Soft:
-        problem = self.unpack(inputs)[0]
-        return Soft.of(problem.linearize(problem.start), self.weights(inputs))
-
-    def _judged(self, inputs: Inputs, begun: Solution, found: soft_rows.Found) -> Result:
-        (problem, _, max_steps), weights = self.unpack(inputs), self.weights(inputs)
-        x = problem.start + found.projected.point
-        values = problem.values(x)
-        usable = (worst(values[self.loosened.size :]) <= problem.tol) & (worst(values) < jnp.inf)
-        usable &= max_steps > 0
-        least = verify.is_least_slack(problem, weights, 2, 0, verify.Candidate(x, found.duals))
-        solved = usable & found.projected.solved & least
-        solution = dataclasses.replace(
-            begun,
-            x=jnp.where(usable, x, problem.start),
-            status=jnp.where(solved, jnp.int32(Status.FEASIBLE), begun.status),
-            steps=begun.steps + solved,
-            evaluations=begun.evaluations + 2,
-        )
-        return Result(
-            self.present(problem, solution), _Sides(jnp.sign(found.multipliers), jnp.array(True))
+    def _ways(self, concrete: bool) -> list[Kind]:
+        least = self.method
+        return route.repairs(
+            self.structure, Context(least.method, concrete), least.norm, least.tiers
         )
 
     @functools.cached_property
-    def _attach(self) -> Any:
-        def attach(inputs: Inputs, result: Result) -> Solution:
-            (found, sides), soft, unknowns = result, self._soft(inputs), self.template.unknowns
-            problem = self.unpack(inputs)[0]
-            hard = Soft(problem.linearize(problem.start), 0 * soft.inverse_root_penalty, soft.unit)
-            change = soft_rows.moved(
-                select(sides.is_elastic & sides.signs.any(), soft, hard), sides.signs
-            )
-            change += problem.start - lax.stop_gradient(problem.start)
-            x = unknowns.ravel(found.x) + change
-            return self._with_slack(inputs, dataclasses.replace(found, x=unknowns.unravel(x)))
+    def _shifts(self) -> Shifts:
+        return Shifts(self)
 
-        return compiled(attach)
+    @functools.cached_property
+    def _soft_rows(self) -> SoftRowsProgram:
+        return SoftRowsProgram(self.template.unrounded(), self.method, self.options, self.axes)
 
-    def by_engines(self, inputs: Inputs) -> Solution | None:
+    def _traced(self, inputs: Inputs, hosted: bool, earlier: Any) -> tuple[Solution, Any]:
+        """The flat solution, and the results of the solves. Those may be known from `earlier`."""
+        ways, (before_pivots, before_shifts) = self._ways(concrete=False), earlier or (None, None)
+        by_shifts = functools.partial(self._shifts.traced, inputs, hosted, before_shifts)
+        if Kind.SOFT_PIVOTS not in ways:
+            found, shifts = by_shifts()
+            return found, (None, shifts)
+        pivots = primitive.sealed(self._soft_rows, inputs, hosted, before_pivots)
+        found, shifts = results.flattened(self.template, pivots.solution), None
+        if Kind.SHIFTS in ways:
+            weights, unused = self.weights(inputs), jax.eval_shape(by_shifts)[1]
+            has_tiers = ((weights > 0) & (weights < largest(weights) / WIDEST_TIER)).any()
+            kept = found, jax.tree.map(jnp.zeros_like, unused)
+            found, shifts = lax.cond(has_tiers, by_shifts, lambda: kept)
+        return found, (pivots, shifts)
+
+    @functools.cached_property
+    def _finish(self) -> Callable[[Inputs, Solution, str | None], Solution]:
+        return compiled(self._finished, static_argnums=2)
+
+    def _finished(self, inputs: Inputs, found: Solution, axis: str | None) -> Solution:
+        """From a flat solution. The slack is that of the user's own values at their `x`."""
+        problem = self.unpack(inputs)[0]
+        values, soft = problem.values(found.x), jnp.arange(problem.shape.rows) < self.loosened.size
+        loose = soft & ~(values <= problem.promised)
+        violation = worst(jnp.where(loose, 0 * values, values))
+        failure = jnp.where(violation < jnp.inf, Status.STALLED, Status.NONFINITE).astype(jnp.int32)
+        status = jnp.where(found.success & (violation > problem.promised), failure, found.status)
+        found = dataclasses.replace(found, status=status, violation=violation)
+        if (coarse := problem.coarse) is None:
+            return self._presented(found, jnp.where(loose, values, 0))
+        x, wanted = results.in_range(problem, found), results.is_inside(problem, found)
+        new = round_inside(problem, x, coarse.unknowns.rounded, wanted, axis, free=loose)
+        loose |= soft & (new.values > problem.promised) & ~new.excused
+        left: Rounded = new._replace(values=jnp.where(loose, 0 * new.values, new.values))
+        found = dataclasses.replace(
+            results.judged(problem, found, left), x=coarse.unknowns.rounded(new.x)
+        )
+        return self._presented(found, jnp.where(loose, new.values, 0))
+
+    def _presented(self, found: Solution, slack: Array) -> Solution:
+        """Only the constraints to keep can be in conflict."""
+        solution = results.narrowed(self.template, found)
+        values = (self.template.coarse or self.template).values
+        solution.conflict, solution.slack = solution.conflict[1], values.unravel(slack)[0]
+        return solution
+
+    def _by_engines(self, inputs: Inputs) -> Solution | None:
         """For concrete linear rows that conflict. None if they do not, or if it is refused."""
         from cfpjax._src.conic.candidates import by_value
         from cfpjax._src.repair.elastic import repaired
@@ -190,14 +155,13 @@ class RepairProgram(Program):
         linear = all(part.signed for part in readings.parts)
         if not (linear and request.rounds and np.isfinite(request.start).all()):
             return None
-        method: Any = self.method
-        weights = np.asarray(self.measure(inputs)[1], float)
+        weights = np.asarray(self._weights(inputs), float)
         task = Task(readings.model, request.memory_limit, request.start)
         with np.errstate(all="ignore"):
             found = repaired(
                 task,
                 weights,
-                method.norm,
+                self.method.norm,
                 request.tol,
                 lambda x: readings.values(request.rounded(x)),
             )
@@ -206,15 +170,19 @@ class RepairProgram(Program):
         duals = by_value(readings.model, found.rows, self.template.shape.rows)
         notes = np.int32(found.engine + Note.TRIED)
         solution = self._confirm(inputs, request.rounded(found.x), duals, notes)
-        return solution if int(solution.status) == Status.FEASIBLE else None
+        return solution if solution.success or solution.notes & int(Note.ROUNDED) else None
+
+    @functools.cached_property
+    def _weights(self) -> Any:
+        return compiled(self.weights, glue=True)
 
     @functools.cached_property
     def _confirm(self) -> Any:
         def confirm(inputs: Inputs, x: Array, duals: Array, notes: Array) -> Solution:
-            (problem, method, _), weights = self.unpack(inputs), self.weights(inputs)
+            problem, weights = self.unpack(inputs)[0], self.weights(inputs)
             candidate = verify.Candidate(x.astype(weights.dtype), duals.astype(weights.dtype))
             tie_break = Tolerances.of(float).tie_break(len(weights))
-            least = verify.is_least_slack(problem, weights, method.norm, tie_break, candidate)  # type: ignore[attr-defined]
+            least = verify.is_least_slack(problem, weights, self.method.norm, tie_break, candidate)
             found = dataclasses.replace(
                 self.begin(problem, None),
                 x=candidate.x,
@@ -223,8 +191,9 @@ class RepairProgram(Program):
                 evaluations=jnp.int32(1),
                 notes=notes,
             )
-            found.x = self.template.unknowns.unravel(found.x)
-            found.conflict = self.template.values.unravel(found.conflict)
-            return self._with_slack(inputs, found)
+            return self._finished(inputs, found, None)
 
         return compiled(confirm)
+
+
+_packed = compiled(words.packed, glue=True)

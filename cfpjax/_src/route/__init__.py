@@ -2,7 +2,16 @@
 
 from cfpjax._src.route.methods import searches, stages, warm_kind
 from cfpjax._src.route.structure import Context, Resuming, Structure
-from cfpjax._src.route.table import Kind, Step, iterate_found, repairs, route
+from cfpjax._src.route.table import (
+    Kind,
+    Step,
+    has_closed_form,
+    is_plain,
+    iterate_found,
+    repairs,
+    route,
+    wants_float64,
+)
 
 __all__ = [
     "Context",
@@ -10,10 +19,13 @@ __all__ = [
     "Resuming",
     "Step",
     "Structure",
+    "has_closed_form",
+    "is_plain",
     "iterate_found",
     "repairs",
     "route",
     "searches",
     "stages",
+    "wants_float64",
     "warm_kind",
 ]

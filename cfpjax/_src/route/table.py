@@ -11,6 +11,7 @@ import numpy as np
 
 from cfpjax._src.methods.auto import Auto
 from cfpjax._src.methods.conic import Conic
+from cfpjax._src.methods.working_set import WorkingSet
 from cfpjax._src.optimum import haugazeau
 from cfpjax._src.optimum.base import PATIENCE
 from cfpjax._src.optimum.dykstra import Dykstra
@@ -206,6 +207,26 @@ def _general(problem: Structure, call: Context) -> list[Row]:
         *((True, Step(Kind.SEARCH, k)) for k in range(len(own))),
         *((True, Step(Kind.DIAGNOSIS, k, retries=retries)) for k in range(count)),
     ]
+
+
+def wants_float64(problem: Structure, call: Context) -> bool:
+    """Whether to solve in float64, whatever the caller's dtype.
+
+    A method that the caller names runs in their dtype, and so does a clip, which is exact. In
+    training, so do the first-order projections: they may have a whole network's parameters.
+    """
+    if problem.goal == "any":
+        return isinstance(call.method, Auto | Conic)
+    if has_closed_form(problem, call):
+        return problem.shape.kinds != ("box",) and not problem.in_training
+    is_large = problem.has_only_sets and not haugazeau.is_dense(problem.shape)
+    return not (problem.in_training and is_large)
+
+
+def is_plain(problem: Structure, method: Any, step: Step) -> bool:
+    """Whether this step is the projection loop, which stays in the caller's dtype even so."""
+    by_cuts = step.kind == Kind.LOOP
+    return by_cuts and not isinstance(stages(problem, method)[step.number].method, WorkingSet)
 
 
 def iterate_found(problem: Structure, call: Context) -> Literal["all", "multipliers", "point"]:

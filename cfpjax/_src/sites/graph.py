@@ -42,7 +42,7 @@ class SiteGraph(Inliner):
 
     def __init__(self, jaxpr: Any, moving: Sequence[bool]) -> None:
         super().__init__()
-        inner = getattr(jaxpr, "jaxpr", jaxpr)
+        inner = jaxprs.opened(jaxpr)
         variables = [*inner.constvars, *inner.invars][-len(moving) :]
         pairs = zip(variables, moving, strict=True)
         self.inputs = [self._add(Node("given", aval=v.aval, varies=flag)) for v, flag in pairs]

@@ -1,6 +1,6 @@
 """What a stage claims to have found."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 
@@ -16,7 +16,7 @@ class Candidate(NamedTuple):
 
     Where it is None or NaN, that of autodiff counts.
     """
-    error: Array | float = 0.0
+    error: Any = 0.0
     """By how much the Lagrangian may lie below the plane that has this slope."""
     ray: Array | None = None
     """A direction in which the objective may fall for ever, or zero."""

@@ -39,4 +39,4 @@ def is_clear(problem: Problem, x: Array, wanted: Array, axis: str | None = None)
 def has_point(problem: Problem, least_violation: Array | float, x: Array) -> Array:
     """Whether a feasible point has been seen: earlier, at `x` or at the start. That is a veto."""
     violations = jax.vmap(lambda z: worst(problem.values(z)))(jnp.stack([x, problem.start]))
-    return jnp.minimum(least_violation, violations.min()) <= problem.tol
+    return jnp.minimum(least_violation, violations.min()) <= problem.promised

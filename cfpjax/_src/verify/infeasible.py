@@ -78,7 +78,7 @@ def overshoot(problem: Problem, minorants: Minorants, y: Array, values: Array) -
     cuts = minorants.excess + dot(minorants.normals, y - minorants.x)
     magnitude = dot(jnp.abs(minorants.normals), jnp.abs(y) + jnp.abs(minorants.x))
     magnitude += minorants.combine(jnp.abs(ceilings))
-    allowance = 64 * minorants.noise + minorants.combine(jnp.full_like(values, problem.tol))
+    allowance = 64 * minorants.noise + minorants.combine(jnp.full_like(values, problem.promised))
     above = cuts - minorants.combine(ceilings) - allowance - epsilon(y) ** 0.5 * magnitude
     return jnp.where(above > 0, above, 0)
 
@@ -127,7 +127,7 @@ def check_certificate(
 def _certify(problem: Problem, minorants: Minorants, weights: Array) -> tuple[Array, Array]:
     """Sum the weighted cuts, for `farkas`."""
     x = minorants.x
-    tolerated = minorants.combine(jnp.full(problem.shape.rows, problem.tol))
+    tolerated = minorants.combine(jnp.full(problem.shape.rows, problem.promised))
     gap = dot(weights, minorants.excess - minorants.noise - tolerated)
     residual, sizes = dot(weights, minorants.normals), jnp.abs(minorants.normals)
     # Each weight is uncertain beside the largest. A coefficient is not, however small.

@@ -35,7 +35,10 @@ def is_unbounded_ray(problem: Problem, cost: Cost, x: Array, ray: Array, axis: s
         points = x + jnp.vstack([0 * x, way * eps**0.5, way, bent])
         levels = jax.vmap(lambda z: problem.join([b.levels(z)[0] for b in problem.blocks]))(points)
         values = jax.vmap(cost.function)(points)[:, 0]
-        roundoff, rise = probes.spread(levels[3:] - levels[2]) + problem.tol, levels[2] - levels[0]
+        roundoff, rise = (
+            probes.spread(levels[3:] - levels[2]) + problem.promised,
+            levels[2] - levels[0],
+        )
         over = jnp.where(linear & (upper < jnp.inf), rise, levels[2] - upper)
         under = jnp.where(linear & (lower > -jnp.inf), -rise, lower - levels[2])
         inside = ((over <= roundoff) | (upper == jnp.inf)) & (
@@ -66,7 +69,7 @@ def is_not_convex(problem: Problem, cost: Cost, x: Array) -> Array:
     middle, rates = cost.function(x)[0], slopes * moves[1]
     above = 2 * middle - ends.sum(0) > eps**0.5 * (largest(ends, 0) + jnp.abs(middle))
     straight = (rates[1] - rates[0]).sum(-1) <= 16 * eps * jnp.abs(rates).sum((0, -1))
-    inside = (jax.vmap(jax.vmap(problem.values))(points[0]) <= problem.tol).all((0, -1))
+    inside = (jax.vmap(jax.vmap(problem.values))(points[0]) <= problem.promised).all((0, -1))
     return (above & (straight | inside)).any()
 
 

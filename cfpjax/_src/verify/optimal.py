@@ -67,19 +67,7 @@ class _Linearization(NamedTuple):
 
 def _linearize(problem: Problem, x: Array) -> _Linearization:
     assert problem.objective is not None
-    parts = [block.levels(x) for block in problem.blocks]
-
-    def pullback(weights: Array) -> Array:
-        total = jnp.zeros_like(x)
-        for block, (_, pull), own in zip(
-            problem.blocks, parts, problem.split(weights), strict=True
-        ):
-            # A constraint that plays no part may have no derivative.
-            total += pull(own) if block.affine else jnp.where(own.any(), pull(own), 0)
-        return total
-
-    levels = problem.join([part[0] for part in parts])
-    return _Linearization(*problem.objective.evaluate(x), levels, pullback)
+    return _Linearization(*problem.objective.evaluate(x), *problem.levels(x))
 
 
 def _magnitudes(problem: Problem) -> list[Operator] | None:

@@ -27,7 +27,7 @@ def is_least_slack(
     balance = optimality(flat, candidate)
     weighted, roundoff = (
         weights * slack,
-        weights * (problem.tol + accuracy.point * balance.ranges[:count]),
+        weights * (problem.promised + accuracy.point * balance.ranges[:count]),
     )
     if norm == 2:
         fits = (jnp.abs(prices - weighted) <= roundoff + accuracy.terms * weighted).all()
@@ -40,6 +40,6 @@ def is_least_slack(
         cost = largest(weighted) + tie_break * weighted.sum()
         fits = jnp.maximum(prices - tie_break, 0).sum() <= 1 + accuracy.terms
         fits &= cost - (prices * weighted).sum() <= accuracy.terms * cost + largest(roundoff)
-    kept = (worst(values[count:]) <= problem.tol) & (worst(values) < jnp.inf)
+    kept = (worst(values[count:]) <= problem.promised) & (worst(values) < jnp.inf)
     free = (weights == 0) & (duals[:count] != 0)
     return kept & fits & balance.holds & ~free.any()

@@ -29,7 +29,7 @@ class Verdict(NamedTuple):
 def verdict(problem: Problem, candidate: Candidate, axis: str | None = None) -> Verdict:
     """`axis` is that of a batch that runs in step, so that rare tests cost nothing."""
     found, objective = of_feasible_point(problem, candidate, axis), problem.objective
-    feasible, gap = found.violation <= problem.tol, found.gap
+    feasible, gap = found.violation <= problem.promised, found.gap
     if isinstance(objective, Cost):
         holds, _, gap, _ = optimality(problem, candidate)
     elif axis is None or problem.shape.curved_rows:
@@ -52,7 +52,7 @@ def of_feasible_point(problem: Problem, candidate: Candidate, axis: str | None) 
     """For a point that claims no more than to be feasible, and perhaps to begin a ray."""
     x, objective = candidate.x, problem.objective
     violation = jnp.where(jnp.isfinite(x).all(), worst(problem.values(x)), jnp.inf)
-    feasible, status, value = violation <= problem.tol, jnp.int32(UNFINISHED), 0 * x[0]
+    feasible, status, value = violation <= problem.promised, jnp.int32(UNFINISHED), 0 * x[0]
     clear = is_clear(problem, x, feasible, axis)
     if isinstance(objective, Cost):
         value = objective.function(x)[0]
@@ -69,9 +69,9 @@ def of_rows(problem: Problem, rows: Problem, candidate: Candidate, axis: str | N
     found, own = verdict(rows, candidate, axis), problem.values(candidate.x)
     pieces = reductions.by_value(problem, rows.split(rows.values(candidate.x)))
     largest_pieces = problem.join([each.max(0) for each in pieces])
-    looser = (own < largest_pieces - problem.tol - epsilon(own) ** 0.5 * jnp.abs(own)).any()
+    looser = (own < largest_pieces - problem.promised - epsilon(own) ** 0.5 * jnp.abs(own)).any()
     violation = jnp.where(found.violation < jnp.inf, worst(own), jnp.inf)
-    status = jnp.where(looser | (violation > problem.tol), UNFINISHED, found.status)
+    status = jnp.where(looser | (violation > problem.promised), UNFINISHED, found.status)
     return found._replace(status=status.astype(jnp.int32), violation=violation)
 
 
@@ -79,7 +79,7 @@ def of_closed_form(problem: Problem, violation: Array, finite: Array) -> tuple[A
     """The status of one set's own projection, which defines it, and a value whose bounds cross."""
     (block,) = problem.blocks
     empty = jnp.broadcast_to(block.floors() > problem.promised, block.size)
-    faults = [empty.any(), ~finite, violation > problem.tol]
+    faults = [empty.any(), ~finite, violation > problem.promised]
     status = jnp.select(
         faults, [Status.INFEASIBLE, Status.NONFINITE, Status.STALLED], Status.FEASIBLE
     )

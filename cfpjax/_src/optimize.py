@@ -4,6 +4,7 @@ from typing import Any
 
 from jax import Array
 
+from cfpjax._src import primitive
 from cfpjax._src.engine.entry import thawed
 from cfpjax._src.engine.options import Options
 from cfpjax._src.methods.auto import Auto
@@ -36,7 +37,7 @@ def optimize(
     program, inputs, traced = prepare(
         OptimumProgram, start, constraints, args, method, bounds, options, goal
     )
-    solution = program.answer(inputs, traced)
+    solution = primitive.answer(program, inputs, traced)
     return solution if start is x0 else thawed(solution)
 
 

@@ -5,15 +5,15 @@ rule cannot raise. It passes the tangent through a primitive that raises when it
 compiled or transposed, and that is dropped with the rest of a discarded tangent.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NoReturn
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+
+from cfpjax._src import settings
 
 
 def _refuse(*_: Any, **__: Any) -> NoReturn:
@@ -35,26 +35,13 @@ ad.deflinear2(_refused_p, _transpose)
 batching.defvectorized(_refused_p)
 
 
-def zero_tangent(primal: Array) -> Any:
-    if jnp.issubdtype(primal.dtype, jnp.inexact):
-        return jnp.zeros_like(primal)
-    return np.zeros(primal.shape, jax.dtypes.float0)
-
-
-def without_derivative(function: Callable[[Sequence[Array]], Any], inputs: Sequence[Array]) -> Any:
-    call = jax.custom_jvp(function)
-
-    @call.defjvp
-    def _(primals: tuple[Sequence[Array]], tangents: tuple[Sequence[Array]]) -> tuple[Any, Any]:
-        real = [t.real.sum().astype(float) for t in tangents[0] if t.dtype != jax.dtypes.float0]
-        refused = _refused_p.bind(sum(real[1:], real[0]))
-
-        def tangent(primal: Array) -> Any:
-            if not jnp.issubdtype(primal.dtype, jnp.inexact):
-                return zero_tangent(primal)
-            return jnp.broadcast_to(refused.astype(primal.dtype), primal.shape)
-
-        result = call(*primals)
-        return result, jax.tree.map(tangent, result)
-
-    return call(inputs)
+def refused(changes: Sequence[Array], outputs: Sequence[Array]) -> dict[int, Array]:
+    """A tangent that raises for each output that can have one, by its place."""
+    with settings.tracing():
+        total, *others = (each.real.sum().astype(float) for each in changes)
+        total = _refused_p.bind(sum(others, total))
+    return {
+        k: jnp.broadcast_to(total.astype(each.dtype), each.shape)
+        for k, each in enumerate(outputs)
+        if jnp.issubdtype(each.dtype, jnp.inexact)
+    }

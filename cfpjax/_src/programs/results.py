@@ -1,0 +1,97 @@
+"""A solution as flat vectors, in the user's structures, and in the user's dtypes."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from cfpjax._src.methods.rounding import Rounded, round_inside
+from cfpjax._src.problem.layout import Layout
+from cfpjax._src.problem.problem import Problem, worst
+from cfpjax._src.problem.template import Template
+from cfpjax._src.solution import Solution
+from cfpjax._src.status import Note, Status
+
+
+def structured(template: Template, solution: Solution) -> Solution:
+    """From flat vectors."""
+    solution.multipliers = None if solution.duals is None else abs(solution.duals)
+    return _mapped(template, solution, Layout.unravel)
+
+
+def flattened(template: Template, solution: Solution) -> Solution:
+    """From the user's structures, in the precision of this template."""
+    flat = _mapped(template, solution, Layout.ravel, jax.vmap(template.unknowns.ravel))
+    return converted(flat, template.unknowns.dtype)
+
+
+def _mapped(
+    template: Template,
+    solution: Solution,
+    convert: Callable[[Layout, Any], Any],
+    of_iterates: Callable[[Any], Any] | None = None,
+) -> Solution:
+    unknowns, values, history = template.unknowns, template.values, solution.history
+    if history is not None and history.iterates is not None:
+        history = history._replace(iterates=(of_iterates or unknowns.unravel)(history.iterates))
+    fields = {"conflict": convert(values, solution.conflict), "history": history}
+    if solution.multipliers is not None:
+        fields |= {name: convert(values, vars(solution)[name]) for name in ("duals", "multipliers")}
+    return dataclasses.replace(solution, x=convert(unknowns, solution.x), **fields)
+
+
+def converted(tree: Any, dtype: Any) -> Any:
+    """With every float in this dtype."""
+    return jax.tree.map(lambda a: a.astype(dtype) if a.dtype.kind == "f" else a, tree)
+
+
+def narrowed(template: Template, solution: Solution) -> Solution:
+    """A flat solution as the user gets it. Its point must need no more rounding."""
+    own = template.coarse or template
+    if own is not template:
+        most = float(jnp.finfo(own.unknowns.dtype).max)
+        solution = dataclasses.replace(solution, radius=jnp.minimum(solution.radius, most))
+    return structured(own, converted(solution, own.unknowns.dtype))
+
+
+def rounded(problem: Problem, solution: Solution, axis: str | None) -> Solution:
+    """A flat solution with the point that the user gets, if that is coarser, and judged by it."""
+    if problem.coarse is None:
+        return solution
+    layout = problem.coarse.unknowns
+    found = round_inside(
+        problem, in_range(problem, solution), layout.rounded, is_inside(problem, solution), axis
+    )
+    return judged(problem, dataclasses.replace(solution, x=layout.rounded(found.x)), found)
+
+
+def in_range(problem: Problem, solution: Solution) -> Array:
+    """The point, or the start if the user's dtype cannot hold that."""
+    x = solution.x if problem.coarse is None else problem.coarse.unknowns.rounded(solution.x)
+    return jnp.where(jnp.isfinite(x).all(), solution.x, problem.start)
+
+
+def is_inside(problem: Problem, solution: Solution) -> Array:
+    return (solution.violation <= problem.promised) & (
+        in_range(problem, solution) == solution.x
+    ).all()
+
+
+def judged(problem: Problem, solution: Solution, found: Rounded) -> Solution:
+    """No later stage could mend a success that rounding has spoilt, so that one has stalled."""
+    violation, kept = worst(found.values), found.holds(problem) & is_inside(problem, solution)
+    missed = solution.success & (violation > problem.promised)
+    solution = dataclasses.replace(
+        solution,
+        status=jnp.where(solution.success & ~kept, jnp.int32(Status.STALLED), solution.status),
+        violation=violation,
+        notes=solution.notes | missed * jnp.int32(Note.ROUNDED),
+    )
+    if solution.duals is not None:
+        solution.duals = jnp.where(solution.success, solution.duals, 0)
+    if solution.gap is not None:
+        solution.gap = jnp.where(solution.success, solution.gap, jnp.inf)
+    return solution
