@@ -49,6 +49,13 @@ def primitives(jaxpr: Any) -> set[str]:
     return {equation.primitive.name for equation in equations(jaxpr)}
 
 
+def has_collectives(jaxpr: Any) -> bool:
+    """Whether it works along a named axis, as `psum` does."""
+    steps = [each for each in equations(jaxpr) if each.primitive.name != "pvary"]
+    axes = (axis for each in steps for axis in each.params.get("axes") or ())
+    return any("axis_name" in each.params for each in steps) or any(isinstance(a, str) for a in axes)
+
+
 def body(equation: Any) -> Any:
     """The jaxpr that a call runs."""
     return equation.params.get("jaxpr") or equation.params["call_jaxpr"]

@@ -64,10 +64,6 @@ def sample(
         >>> cfp.sample(cfp.Box(0, 1), [9.0, 9.0], key=jax.random.key(0)).x.shape
         (4, 1000, 2)
     """
-    from cfpjax._src.sampling.chains import Chains
-    from cfpjax._src.sampling.frame import on_hull, rounded, ways_out
-    from cfpjax._src.sampling.program import WalkProgram
-
     draws, chains = check_count("draws", draws, 1), check_count("chains", chains, 1)
     if not isinstance(key, jax.Array) or not (
         jnp.issubdtype(key.dtype, jax.dtypes.prng_key) or key.dtype == np.uint32
@@ -78,11 +74,30 @@ def sample(
         raise TypeError("`sample` fits its walk to the data, so call it outside `jit` and `vmap`.")
     if not first.success:
         return first
+    with jax.default_device(next(iter(first.status.sharding.addressable_devices))):
+        found = _drawn(first, constraints, x0, args, key, draws, chains, tol, progress)
+    return thawed(jax.device_put(found, first.status.sharding if first.status.committed else None))
+
+
+def _drawn(
+    first: Solution,
+    constraints: PyTree,
+    x0: PyTree,
+    args: Any,
+    key: Array,
+    draws: int,
+    chains: int,
+    tol: Scalar | None,
+    progress: bool,
+) -> Solution:
+    """From a `first` point."""
+    from cfpjax._src.sampling.chains import Chains
+    from cfpjax._src.sampling.frame import on_hull, rounded, ways_out
+    from cfpjax._src.sampling.program import WalkProgram
 
     def ended(status: Status) -> Solution:
-        return dataclasses.replace(
-            first, status=jnp.int32(status), notes=first.notes | int(Note.NO_WALK)
-        )
+        notes = first.notes | int(Note.NO_WALK)
+        return dataclasses.replace(first, x=freeze(first.x), status=jnp.int32(status), notes=notes)
 
     def has_no_end(direction: np.ndarray) -> bool:
         away = jax.tree_util.Partial(_behind, direction.astype(flat.dtype))
@@ -125,7 +140,7 @@ def sample(
     status = Status.FEASIBLE if float(violation) <= float(tol) else Status.STALLED
     code, steps, size = jax.device_put((np.int32(status), np.int32(first.steps) + strides, worth))
     found = {"status": code, "violation": violation, "steps": steps, "effective_size": size}
-    return thawed(dataclasses.replace(first, x=x, **found))
+    return dataclasses.replace(first, x=x, **found)
 
 
 def _behind(direction: Array, x: PyTree) -> Array:

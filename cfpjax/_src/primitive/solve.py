@@ -42,9 +42,10 @@ def sealed(program: Program, inputs: Inputs, hosted: bool, earlier: Result | Non
     """
     specs, structure = jax.tree.flatten(program.outputs)
     body = _Solve(program, tuple(specs), hosted)
-    if earlier is None:
+    if earlier is None and not program.needs_its_trace:
         return jax.tree.unflatten(structure, lowering.bind(_solve_p, body, inputs))
-    return jax.tree.unflatten(structure, _recalled(body, list(inputs), jax.tree.leaves(earlier)))
+    outputs = body(*lax.stop_gradient(inputs)) if earlier is None else jax.tree.leaves(earlier)
+    return jax.tree.unflatten(structure, _recalled(body, list(inputs), list(outputs)))
 
 
 @dataclasses.dataclass(frozen=True)

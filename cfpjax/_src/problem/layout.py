@@ -32,6 +32,11 @@ def lists_to_arrays(tree: PyTree) -> PyTree:
     )
 
 
+def spec_of(aval: Any) -> jax.ShapeDtypeStruct:
+    """With no sharding."""
+    return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
+
+
 def join(parts: Sequence[Array], dtype: Any) -> Array:
     flat = [jnp.ravel(part).astype(dtype) for part in parts]
     return jnp.concatenate(flat) if flat else jnp.zeros(0, dtype)

@@ -19,7 +19,7 @@ from cfpjax._src.problem.bounds import check_real, checked_bounds, floats
 from cfpjax._src.problem.callbacks import HostMatrix
 from cfpjax._src.problem.function import AffineFunction, Function
 from cfpjax._src.problem.labels import Axis
-from cfpjax._src.problem.layout import Layout, join, lists_to_arrays, parts
+from cfpjax._src.problem.layout import Layout, join, lists_to_arrays, parts, spec_of
 from cfpjax._src.problem.modules import freeze, thaw
 from cfpjax._src.problem.operators import Dense, Identity, Operator, Sparse
 
@@ -289,10 +289,7 @@ def image(A: Any, x: PyTree, args: tuple[Any, ...]) -> PyTree:
 
 def flattened(x: PyTree) -> tuple[Layout, Array]:
     x = freeze(x)
-    specs = jax.tree.map(
-        lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=jax.typeof(a).weak_type), x
-    )
-    layout = Layout.of_unknowns(specs, "x")
+    layout = Layout.of_unknowns(jax.tree.map(lambda a: spec_of(jax.typeof(a)), x), "x")
     return layout, layout.ravel(x)
 
 

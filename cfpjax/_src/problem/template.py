@@ -75,15 +75,33 @@ class Template:
             for index, item in enumerate(items)
             if item._function() is not None
         }
-        self.captured = [array for each in self.traces.values() for array in each.captured]
+        captured = [spec for each in self.traces.values() for spec in each.captured]
+        self.specs = [*self._given, *captured]
         self.fingerprint = [each.fingerprint for each in self.traces.values()]
-        self.captures, self.x64 = captures.after_tracing(), jax.config.read("jax_enable_x64")
-        data = _data_epsilon([self.unknowns, *self._data, *self.captured])
+        self._captures, self.x64 = captures.after_tracing(), jax.config.read("jax_enable_x64")
+        data = _data_epsilon([self.unknowns, *self._data, *captured])
         self.precision = precision or Precision(self.unknowns.epsilon, data)
         self.coarse: Template | None = None
 
+    def handed_over(self) -> tuple[list[Any], Captures]:
+        """What the functions captured, and what they can reach. The template then forgets both.
+
+        It forgets the functions too. They may hold tracers, and a primitive's body outlives those.
+        """
+
+        def arrays_of(node: Any) -> Any:
+            arrays = filter(is_spec, jax.tree.leaves(node))
+            return jax.tree_util.Partial(_already_traced, *arrays) if callable(node) else node
+
+        captured = [array for trace in self.traces.values() for array in trace.handed_over()]
+        constraints, args, goal = jax.tree.unflatten(self._treedef, self._leaves)
+        constraints, self.goal = jax.tree.map(arrays_of, (constraints, goal), is_leaf=callable)
+        tree = constraints, [*filter(is_spec, jax.tree.leaves(args))], self.goal
+        self._leaves, self._treedef = jax.tree.flatten(tree)
+        return captured, vars(self).pop("_captures")
+
     def inspect(self) -> None:
-        """Work out the `specs` of the inputs, the problem's `shape`, and its `values`."""
+        """Work out the problem's `shape`, and its `values`."""
 
         def inspect(inputs: Sequence[Array]) -> None:
             problem = self.problem(inputs, jnp.zeros(()))
@@ -91,7 +109,6 @@ class Template:
             self.values, self.shape = Layout(like, self.unknowns.dtype), problem.shape
             self.block_sizes = [(block.size, block.cost) for block in problem.blocks]
 
-        self.specs = jax.eval_shape(lambda *all_: all_, *self._given, *self.captured)
         with settings.tracing():
             jax.eval_shape(inspect, self.specs)
 
@@ -198,8 +215,12 @@ def is_spec(leaf: Any) -> bool:
     return isinstance(leaf, jax.ShapeDtypeStruct)
 
 
+def _already_traced(*_: Any) -> None:
+    """Stands in for a user's function."""
+
+
 def _data_epsilon(arrays: Sequence[Any]) -> float:
-    """That of the coarsest float among them. Data in a short float is taken to be meant as it is."""
+    """That of the coarsest float. Data in a short float is taken to be meant as it is."""
     floats = (each.dtype for each in arrays if jnp.issubdtype(each.dtype, jnp.inexact))
     return min(max(float(jnp.finfo(each).eps) for each in floats), float(np.finfo("f4").eps))
 

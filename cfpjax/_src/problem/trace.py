@@ -18,7 +18,7 @@ from cfpjax._src.node import PyTree
 from cfpjax._src.problem import numbers, polynomials, slopes
 from cfpjax._src.problem.captures import Captures
 from cfpjax._src.problem.dose_volume import NONCONVEX
-from cfpjax._src.problem.layout import ARRAYS, Layout, join
+from cfpjax._src.problem.layout import ARRAYS, Layout, join, spec_of
 from cfpjax._src.problem.widening import Widening
 
 _SORTS = {"eigh", "svd", "sort", "top_k"}
@@ -72,13 +72,13 @@ class Trace:
         if not self.x64 and (captures.wide_integers or numbers.looks_wrapped(closed)):
             _require_no_wrap(closed, traced, captures.wide_integers, label)
         # While JAX's own wrapper of a NumPy array lives, JAX misses changes to that array.
-        self.captured = [np.asarray(c) if isinstance(c, np.ndarray) else c for c in closed.consts]
+        self._arrays = [np.asarray(c) if isinstance(c, np.ndarray) else c for c in closed.consts]
         self._written = jaxprs.opened(closed.replace(consts=[None] * len(closed.consts)))
         self.unknowns, self.outputs, self._places = unknowns, outputs[0], list[int]()
         if captures.has_numbers:
             values, self._places = numbers.literals(self._written)
-            self.captured += [values] if self._places else []
-            self._literals = values.shape, values.dtype
+            self._arrays += [values] if self._places else []
+        self.captured = [spec_of(jax.typeof(each)) for each in self._arrays]
         form = jaxprs.fingerprint(self._written, numbers.is_free if self._places else None)
         self.fingerprint = form, self._places, self.outputs.treedef, self.outputs.leaves
         used = jaxprs.primitives(self._written)
@@ -89,6 +89,10 @@ class Trace:
         self.has_reverse_mode = "while" not in used or not self.has_forward_mode
         self.effects = closed.effects
         self._runs: dict[bool, Callable[..., Array]] = {}
+
+    def handed_over(self) -> list[Any]:
+        """The arrays themselves, of which `captured` keeps only the shapes."""
+        return vars(self).pop("_arrays")
 
     def widened(self, dtype: Any) -> "Trace":
         """The same function, of unknowns in this dtype. Its other inputs may stay as they are."""
@@ -107,7 +111,7 @@ class Trace:
         if self._places or (not self.x64 and numbers.may_wrap(jaxpr)):
             x, *data = (each.aval for each in jaxpr.invars)
             held = [each.aval for each in jaxpr.constvars]
-            literals = [jax.ShapeDtypeStruct(*self._literals)] if self._places else []
+            literals = self.captured[len(held) :]
             with jax.enable_x64(self.x64), settings.tracing():
                 function = numbers.rewritten(jaxpr, self._places)
                 closed = jax.make_jaxpr(function)(x, *held, *literals, *data)
@@ -147,6 +151,12 @@ class Trace:
     def pieces(self) -> Callable[..., Array] | None:
         """The affine pieces of which each value is the largest, from inputs that are `arranged`."""
         return None if self.affine else polynomials.pieces(self.jaxpr)
+
+    @functools.cached_property
+    def has_own_rules(self) -> bool:
+        """Whether a derivative of it runs Python of the user's."""
+        ruled = (e for e in jaxprs.equations(self._written) if e.primitive.name in jaxprs.WITH_RULES)
+        return not all(map(jaxprs.jax_name, ruled))
 
     @functools.cached_property
     def nonconvex(self) -> bool:

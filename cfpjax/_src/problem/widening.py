@@ -45,6 +45,8 @@ class Widening:
 
     def __init__(self, dtype: Any, x64: bool) -> None:
         self._least, self._x64, self.rigid = dtype, x64, False
+        self._keeps_axes = False
+        """Inside a `shard_map`, only a collective needs to know what varies among the devices."""
         self._done: dict[Any, Any] = {}
         """Repeats of a call share their jaxpr, and JAX then differentiates and lowers it once."""
 
@@ -62,6 +64,7 @@ class Widening:
 
     def function(self, jaxpr: Any) -> Any:
         """For a jaxpr of `(x, *data)`, whose constants the caller will give."""
+        self._keeps_axes = jaxprs.has_collectives(jaxpr)
         wide = self._rewritten(jaxpr, [k == 0 for k in range(len(jaxpr.invars))])
         return jaxprs.opened(core.ClosedJaxpr(wide, [None] * len(jaxpr.constvars)))
 
@@ -89,7 +92,7 @@ class Widening:
             new = equation.replace(renamed(equation.invars), renamed(equation.outvars))
             if id(equation) in as_written:
                 equations.append(self._between_conversions(equation, new))
-            elif _is_needless(equation, new):
+            elif _is_needless(equation, new) and not self._keeps_axes:
                 names[equation.outvars[0]] = new.invars[0]
             else:
                 flags = [_is_variable(each) and each in moves for each in equation.invars]
@@ -105,7 +108,8 @@ class Widening:
     def _atom(self, atom: Any, names: dict[Any, Any]) -> Any:
         aval = atom.aval
         if isinstance(aval, jax.core.ShapedArray):
-            aval = jaxprs.invariant(aval).update(dtype=self.dtype(aval.dtype))
+            aval = aval if self._keeps_axes else jaxprs.invariant(aval)
+            aval = aval.update(dtype=self.dtype(aval.dtype))
         if not _is_variable(atom):
             return core.Literal(self.constant(atom.val, atom.aval), aval)
         if atom not in names:
@@ -166,7 +170,8 @@ class Widening:
 
         def backward(primals: Sequence[Array], cotangents: list[Any]) -> Any:
             def rule(primals: Sequence[Array], own: dict[int, Array]) -> dict[int, Array]:
-                part, at = _of_some(function, primals, _inexact(primals))
+                places = [k for k in _inexact(primals) if k >= written.params["num_consts"]]
+                part, at = _of_some(function, primals, places)
                 return jax.vjp(lambda at: _inexact(part(at)), at)[1](own)[0]
 
             specs = avals, _inexact(_avals(written.outvars))

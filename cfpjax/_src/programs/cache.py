@@ -18,7 +18,7 @@ from cfpjax._src.engine.sharding import require_automatic
 from cfpjax._src.node import PyTree, is_traced
 from cfpjax._src.problem import intake
 from cfpjax._src.problem.captures import Captures
-from cfpjax._src.problem.layout import ARRAYS, NUMBERS, lists_to_arrays
+from cfpjax._src.problem.layout import ARRAYS, NUMBERS, lists_to_arrays, spec_of
 from cfpjax._src.problem.numbers import wraps
 from cfpjax._src.problem.objective import Goal
 from cfpjax._src.problem.template import is_spec
@@ -98,7 +98,7 @@ def prepare(
         require_automatic(inputs)
         intake.require_labels_agree(x0, constraints, args, goal)
         triples = zip(leaves, parts, found.is_array, strict=True)
-        specs = [_spec(part) if flag else leaf for leaf, part, flag in triples]
+        specs = [spec_of(part) if flag else leaf for leaf, part, flag in triples]
         entry = _trace(setting, jax.tree.unflatten(treedef, specs))
         if not is_traced(entry.captured):
             _store(key, entry)
@@ -129,6 +129,7 @@ def _trace(setting: tuple[Any, ...], tree: PyTree) -> _Entry:
     kind, options, *_ = setting
     program, (x0, *rest) = kind.of(tree, options), tree
     template = program.template
+    captured, captures = template.handed_over()
     nodes, structure = jax.tree.flatten(rest, is_leaf=callable)
     arrays = [leaf for leaf in jax.tree.leaves(tree) if is_spec(leaf)]
     family = setting, jax.tree.structure(x0), structure, arrays, [*map(_code, nodes)]
@@ -137,7 +138,7 @@ def _trace(setting: tuple[Any, ...], tree: PyTree) -> _Entry:
     older = next((each for each in kin if each.template.fingerprint == template.fingerprint), None)
     if older is None:
         program.build()
-    return _Entry(older or program, template.captured, template.captures, tree, family)
+    return _Entry(older or program, captured, captures, tree, family)
 
 
 def _code(node: Any) -> Any:
@@ -169,7 +170,3 @@ def _key_for(kind: type) -> Callable[[Any], Hashable]:
     if issubclass(kind, ARRAYS):
         return operator.attrgetter("aval") if hasattr(kind, "aval") else jax.typeof
     return (lambda leaf: leaf) if issubclass(kind, _BY_EQUALITY) else id
-
-
-def _spec(aval: Any) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import AbstractMesh
 
-from cfpjax._src import route, settings, verify
+from cfpjax._src import jaxprs, route, settings, verify
 from cfpjax._src.batching import Batch
 from cfpjax._src.engine import loop, progress
 from cfpjax._src.engine.job import Inputs, Job, Result, Rules, compiled
@@ -23,7 +23,7 @@ from cfpjax._src.methods import polyhedral
 from cfpjax._src.methods.auto import Auto
 from cfpjax._src.methods.base import Method, Stage, checked_step
 from cfpjax._src.methods.conic import MEMORY_LIMIT, Conic
-from cfpjax._src.node import PyTree
+from cfpjax._src.node import PyTree, is_traced
 from cfpjax._src.optimum.multipliers.method import Feasibility
 from cfpjax._src.problem.problem import Problem, worst
 from cfpjax._src.problem.template import Template, is_spec
@@ -93,7 +93,8 @@ class Program:
 
     @functools.cached_property
     def _wide(self) -> Self:
-        if not route.wants_float64(self.structure, self.context(None, hosted=False)):
+        call = self.context(None, hosted=False)
+        if not route.wants_float64(self.structure, call) or self.needs_its_trace:
             return self
         with self._ambient():
             wide = self.template.widened(np.float64)
@@ -116,20 +117,40 @@ class Program:
 
     @functools.cached_property
     def outputs(self) -> Result:
-        """The shapes that `run` gives for one call. It raises what tracing a stage would raise."""
+        """The shapes that `run` gives for one call. It raises any error of the route's."""
         working = self.working
         working.pipeline(None, hosted=False)
         with working._ambient():
             return jax.eval_shape(compiled(working._blank), working.specs)
 
     def _blank(self, inputs: Inputs) -> Result:
-        problem, method, _ = self.unpack(inputs)
-        if not isinstance(method, Auto | Conic):
-            point = method._evaluate(problem, problem.start)
-            checked_step(method, point, method.init(point))
-        solution = results.narrowed(self.template, self.begin(problem, None))
+        solution = results.narrowed(self.template, self.begin(self.unpack(inputs)[0], None))
         leading = () if self.members is None else (self.members,)
         return Result(jax.tree.map(lambda a: jnp.broadcast_to(a, leading + a.shape), solution))
+
+    @functools.cached_property
+    def needs_its_trace(self) -> bool:
+        """Whether its stages can only be traced inside the caller's own trace.
+
+        That is so if a function has a collective, or if code that we cannot trace ahead, a custom
+        derivative or a method's step, closes over a tracer. Trying that code also raises its errors.
+        """
+        traces, named = self.template.traces.values(), not isinstance(self.method, Auto | Conic)
+        named &= self.goal == "any"
+        if any(jaxprs.has_collectives(trace.jaxpr) for trace in traces):
+            return True
+        if not (named or any(trace.has_own_rules for trace in traces)):
+            return False
+
+        def one_step(inputs: Inputs) -> Any:
+            problem, method, _ = self.unpack(inputs)
+            point = method._evaluate(problem, problem.start)
+            slope = problem.objective and problem.objective.evaluate(point.x)
+            move = named and checked_step(method, point, method.init(point)).x
+            return point.gradient(point.values), slope, move
+
+        with self._ambient(), settings.tracing():
+            return is_traced(jax.make_jaxpr(one_step)(self.specs).consts)
 
     @property
     def specs(self) -> list[Any]:

@@ -50,17 +50,19 @@ class Sites:
 
     def __init__(self, problem: Problem) -> None:
         self._graphs: dict[Trace, SiteGraph] = {}
-        envelope, counts = Envelope(None), list[int]()
+        counts = list[int]()
 
         def listed(x: Array) -> list[Any]:
+            envelope = Envelope(None)
             self.evaluate(problem, envelope, x, counts)
+            self.hidden = envelope.hidden
             return envelope.sites
 
         tree = jax.eval_shape(listed, problem.start)
         self.layout = Layout(_each(lambda site: site.operand, tree), problem.start.dtype)
         sites = jax.tree.leaves(tree, _is_site)
         self.kinds = np.repeat([each.kind for each in sites], self.layout.sizes).astype(np.int8)
-        self.size, self.hidden = self.layout.size, envelope.hidden
+        self.size = self.layout.size
         kinds = [each.kind for each in jax.tree.leaves(tree[: counts[0]], _is_site)]
         self.objective_has_kinks = Kind.KINK in kinds
         ends = np.cumsum([0, *(Layout(each, float).size for each in self.layout.like)])
