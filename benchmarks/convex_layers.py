@@ -5,7 +5,8 @@ Usage: python -m benchmarks.convex_layers [--members N] [--float32] [LAYER ...]
 The loss is a fixed random sum of the point's entries. The first 16 members' points are checked
 against Clarabel's. Every member's gradient is checked against a central difference of our own
 points, unless the two one-sided differences disagree, as they do at a change of the active set.
-With --float32 the peer does not run, and the reference is our own result in float64.
+With --float32 the peer does not run, and the reference is our own result in float64. Errors are
+shares of a member's largest entry: of its point, or of its gradient in one array.
 """
 
 import argparse
@@ -21,6 +22,7 @@ import numpy as np
 from cvxpylayers.jax import CvxpyLayer
 
 import cfpjax as cfp
+import benchmarks.raw_layers  # noqa: F401
 from benchmarks.layer_models import LAYERS
 from benchmarks.timing import fastest, header, ms, once, row
 
@@ -39,7 +41,7 @@ def by_clarabel(layer, data):
         parameter.value = value
     with warnings.catch_warnings(action="ignore"):
         problem.solve(cp.CLARABEL, tol_gap_abs=1e-13, tol_gap_rel=1e-13, tol_feas=1e-13)
-    return x.value
+    return layer.unit * x.value
 
 
 def ours(layer, weights):
@@ -55,7 +57,7 @@ def theirs(layer, weights, options):
     peer = CvxpyLayer(problem, parameters, [x], solver="MOREAU", solver_args=options)
 
     def loss(data):
-        (points,) = peer(*data)
+        points = layer.unit * peer(*data)[0]
         return (weights * points).sum(), points
 
     return jax.jit(jax.grad(loss, has_aux=True))
@@ -64,12 +66,20 @@ def theirs(layer, weights, options):
 def drawn(name, members):
     rng = np.random.default_rng(0)
     layer = LAYERS[name](rng, members)
-    way = [rng.normal(size=a.shape) * np.abs(a).mean() for a in layer.data]
+    varied = range(len(layer.data))[: layer.varied]
+    way = [
+        rng.normal(size=a.shape) * np.abs(a).mean(0) * (k in varied)
+        for k, a in enumerate(layer.data)
+    ]
     return layer, rng.normal(size=layer.start.shape), way
 
 
 def each(array, reduce=np.sum):
     return reduce(np.reshape(array, (len(array), -1)), 1)
+
+
+def error(found, right, least=0.0):
+    return each(np.abs(found - right), np.max) / np.maximum(each(np.abs(right), np.max), least)
 
 
 def along(gradients, way):
@@ -89,7 +99,7 @@ def measure(name, members):
         except cp.SolverError:  # Moreau has no semidefinite cone.
             continue
         seconds, other = once(run)
-        if np.abs(other[1][:CHECKED] - exact).max() < 1e-2:
+        if error(other[1][:CHECKED], exact).max() < 1e-2:
             runs[label], firsts[label] = run, seconds
     times = fastest(runs, 0.5)
     warm, peer = times.pop("cfpjax"), min(times, key=times.get, default=None)
@@ -99,11 +109,11 @@ def measure(name, members):
         / t
         for t in (-STEP, STEP)
     )
-    close = partial(np.isclose, rtol=1e-3, atol=1e-3)
+    close = partial(np.isclose, rtol=1e-3, atol=1e-3 * layer.unit)
     slopes, smooth = along(gradients, way), close(left, right)
     wrong = ~np.isfinite(slopes) | (smooth & ~close(slopes, (left + right) / 2))
     cells = name, layer.start.size, np.isfinite(each(points)).sum()
-    cells += f"{np.abs(points[:CHECKED] - exact).max():.0e}", f"{wrong.sum()} of {smooth.sum()}"
+    cells += f"{error(points[:CHECKED], exact).max():.0e}", f"{wrong.sum()} of {smooth.sum()}"
     if peer is None:
         row(*cells, ms(warm), "none", "", f"{firsts['cfpjax']:.1f}", "")
         return None
@@ -113,21 +123,28 @@ def measure(name, members):
 
 
 def in_float32(names, members):
-    header("Layer", "Solved to 1e-3", "NaN gradients", "Gradients off by over 1%")
+    gradients = "NaN gradients", "Off by over 0.1%", "Worst gradient"
+    header("Layer", "Solved", "Worst point", *gradients, "Time over float64's")
     for name in names:
-        layer, weights, way = drawn(name, members)
-        data = [a.astype(np.float32) for a in layer.data]
-        right, exact = jax.device_get(ours(layer, weights)([a.astype(float) for a in data]))
-        with jax.enable_x64(False):
-            gradients, points = jax.device_get(ours(layer, weights)(data))
-        slopes, size = along(gradients, way), along(map(np.abs, right), map(np.abs, way))
-        off = np.abs(slopes - along(right, way)) > 0.01 * size + 1e-4
-        row(
-            name,
-            (each(np.abs(points - exact), np.max) <= 1e-3).sum(),
-            np.isnan(slopes).sum(),
-            off.sum(),
-        )
+        # JAX remembers in which precision it first saw a NumPy array, so each run has its own.
+        (layer, weights, _), single = drawn(name, members), ours(*drawn(name, members)[:2])
+        data, layered = [a.astype(np.float32) for a in layer.data], ours(layer, weights)
+        # Rounded totals no longer agree in float64. That run gets them as they were.
+        given = layer.data if layer.varied else [a.astype(float) for a in data]
+
+        def narrow(single=single, data=jax.device_put(data)):  # noqa: B008
+            with jax.enable_x64(False):
+                return single(data)
+
+        runs = {"wide": partial(layered, jax.device_put(given)), "narrow": narrow}
+        (right, exact), (found, points) = (jax.device_get(run()) for run in runs.values())
+        times = fastest(runs, 0.5)
+        # A gradient that is zero has no size. It is held against what a change of 1 in 1e4 would give.
+        floors = (1e-4 * each(np.abs(exact), np.max) / np.abs(a).max() for a in data)
+        errors = np.max([*map(error, found[: layer.varied], right, floors)], 0)
+        cells = np.isfinite(each(points)).sum(), f"{np.nanmax(error(points, exact)):.0e}"
+        cells += np.isnan(errors).sum(), (errors > 1e-3).sum(), f"{np.nanmax(errors):.0e}"
+        row(name, *cells, f"{times['narrow'] / times['wide']:.2f}")
         jax.clear_caches()
 
 

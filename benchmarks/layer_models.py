@@ -26,6 +26,10 @@ class Layer(NamedTuple):
     data: list[np.ndarray]
     build: Callable[..., tuple[Callable[..., Any], Any]]
     twin: Callable[..., tuple[Any, list[Any]]]
+    unit: float = 1.0
+    """That of the twin's unknowns."""
+    varied: int | None = None
+    """How many of the data can change freely, if the rest must stay in step with each other."""
 
 
 LAYERS: dict[str, Callable[..., Layer]] = {}
