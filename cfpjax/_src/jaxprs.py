@@ -53,7 +53,9 @@ def has_collectives(jaxpr: Any) -> bool:
     """Whether it works along a named axis, as `psum` does."""
     steps = [each for each in equations(jaxpr) if each.primitive.name != "pvary"]
     axes = (axis for each in steps for axis in each.params.get("axes") or ())
-    return any("axis_name" in each.params for each in steps) or any(isinstance(a, str) for a in axes)
+    return any("axis_name" in each.params for each in steps) or any(
+        isinstance(a, str) for a in axes
+    )
 
 
 def body(equation: Any) -> Any:

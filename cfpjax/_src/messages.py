@@ -78,6 +78,10 @@ def _success(solution: "Solution", after: str) -> str:
     return f"Feasible {after}: the largest constraint value is {float(solution.violation) + 0:.3g}."
 
 
+def _above(violation: float) -> str:
+    return f"{2 * violation:.0e}"
+
+
 def explain(solution: "Solution") -> str:
     place = _unread.get(int(solution.notes) // Note.UNREAD)
     unread = f" No engine had the whole problem, as the reading stopped at {place}."
@@ -101,10 +105,23 @@ def _outcome(solution: "Solution") -> str:
     if solution.duals is not None and solution.status in (Status.MAX_STEPS, Status.STALLED):
         best = "`x` is feasible." if has_point else best
         best += " It has not been shown to be optimal."
-    single = any(leaf.dtype.itemsize < 8 for leaf in jax.tree.leaves(solution.x))
+    dtype = min(
+        (np.real(leaf).dtype for leaf in jax.tree.leaves(solution.x)), key=lambda a: a.itemsize
+    )
+    single = dtype.itemsize < 8
     match Status(int(solution.status)):
+        case Status.FEASIBLE if notes & Note.ROUNDED:
+            return (
+                f"{_success(solution, after)} The answer met `tol` in float64. Rounding it to "
+                f"{dtype} leaves a miss of {violation:.2g} where a constraint has no room."
+            )
         case Status.FEASIBLE:
             return _success(solution, after)
+        case Status.STALLED if notes & Note.ROUNDED and violation < np.inf:
+            return (
+                f"Stalled {after}: `x` is the answer as nearly as {dtype} can hold it and its "
+                f"data, but its violation is {violation:.3g}. `tol={_above(violation)}` would work."
+            )
         case Status.UNBOUNDED if solution.value is None:
             return "Unbounded: the set has no end, so it cannot be sampled. Add a `Box`."
         case Status.UNBOUNDED:
@@ -131,7 +148,7 @@ def _outcome(solution: "Solution") -> str:
                 f"Raise `tol`, or rescale the {'problem' if has_point else 'constraints'}.{empty}"
             )
             if not has_point and violation < np.inf:
-                advice = f"`tol={2 * violation:.0e}` would work. {advice}"
+                advice = f"`tol={_above(violation)}` would work. {advice}"
             if single and jax.config.read("jax_enable_x64"):
                 advice += " For float64, pass a float64 start."
             elif single:

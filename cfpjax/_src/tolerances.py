@@ -8,6 +8,9 @@ from typing import Any
 
 import jax.numpy as jnp
 
+DATA_ROUNDINGS = 2
+"""In epsilons, the error of data that was computed in its own precision, as a total is."""
+
 
 class Tolerances:
     """For a machine epsilon. Unless it says otherwise, each is relative."""

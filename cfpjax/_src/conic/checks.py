@@ -84,13 +84,14 @@ def _sides(model: Model, rows: Floats) -> Floats:
     return np.where(rows > 0, model.upper, np.where(rows < 0, model.lower, 0))
 
 
-def certify(model: Model, ray: Outcome, start: Floats, tol: float) -> Certificate | None:
+def certify(task: Task, ray: Outcome, start: Floats, tol: float) -> Certificate | None:
     """Sum the weighted constraints to `gap + residual @ v <= 0`, for the verifier's Farkas test.
 
     Each variable must cancel beside its own terms, for it may be huge where the unknowns are not,
     as `exp(40)` is. So negligible multipliers on a variable that does not are dropped, until the
     rest cancel or a multiplier that matters is hit.
     """
+    model = task.model
     for _ in range(_MOST_PRUNINGS):
         if (multipliers := valid_multipliers(model, ray)) is None:
             return None
@@ -112,7 +113,7 @@ def certify(model: Model, ray: Outcome, start: Floats, tol: float) -> Certificat
     terms = np.append(rows * _sides(model, rows), cones * model.offset)
     tolerated = tol * np.abs(rows[model.values >= 0]).sum()
     gap, distance = (
-        -terms.sum() - 16 * _EPS * np.abs(terms).sum() - tolerated,
+        -terms.sum() - max(16 * _EPS, task.data_error) * np.abs(terms).sum() - tolerated,
         np.linalg.norm(start),
     )
     holds, radius = farkas(gap, residual, mass, allowed, distance, distance)

@@ -30,6 +30,7 @@ class Request(NamedTuple):
     memory_limit: int
     rounded: Callable[[Floats], Floats]
     """To the user's dtypes and back."""
+    data_error: float
     optional: bool = False
     """Whether an engine may decline a model that is dearer than its price."""
     weights: Floats | None = None
@@ -99,13 +100,13 @@ def decide(readings: Readings, request: Request, oracle: Oracle | None) -> Answe
             else (found, _answer(readings, task, found, blank))
         )
 
-    task = Task(readings.model, request.memory_limit, optional=request.optional)
+    plain = Task(readings.model, request.memory_limit, data_error=request.data_error)
+    task = plain._replace(optional=request.optional)
     if request.goal == "least":  # If the least point of what was read meets the rest, it will do.
         cost, model = readings.minimizing
-        found, answer = searched(Task(model, request.memory_limit, cost=cost))
+        found, answer = searched(plain._replace(model=model, cost=cost))
         if not found.empty:
             return answer
-        plain = Task(readings.model, request.memory_limit)
         return _answer(readings, plain, search.search(plain, start, tol, violation), blank)
     if request.nearest:
         task = task._replace(target=start, weights=request.weights)

@@ -31,6 +31,8 @@ class Task(NamedTuple):
     """Those of the squared distance from `target`."""
     unit: float = 1.0
     """About how large the variables are. An engine's tolerances have a floor of 1."""
+    data_error: float = 0.0
+    """The share of a bound that the rounding of the user's data can explain."""
 
     @property
     def objective(self) -> Objective:

@@ -63,6 +63,7 @@ def search(
     any_point = target is None and task.cost is None
     best, least, cheapest, rays, unit = None, np.inf, -np.inf, 0, 1.0
     nearly: Found | None = None
+    seems_empty, loosened = False, _within_rounding(task, 0.9 * tol)
 
     def is_accurate(found: Found) -> bool:
         assert found.accepted is not None
@@ -74,6 +75,8 @@ def search(
         if linear and not central and not _has_dense_row(model):
             first, second = second, first
         yield first, task
+        if seems_empty:  # Perhaps by no more than the rounding of two totals.
+            yield from ((first, each) for each in loosened)
         for _ in range(2 * (not any_point)):  # The first point may be no more than a bound on it.
             if unit < 1e-2:
                 yield Engine.CLARABEL, task._replace(unit=unit)
@@ -99,7 +102,7 @@ def search(
                 x = each.point[:count]  # type: ignore[index]
                 found = Found(engine, np.where(low <= high, np.clip(x, low, high), x), each)
                 miss = violation(found.x)  # type: ignore[arg-type]
-                if miss <= tol and accepts(found):
+                if (miss <= tol or any(attempt is own for own in loosened)) and accepts(found):
                     return found
                 if nearly is None and miss > tol and task.cost is not None and is_accurate(found):
                     nearly = found
@@ -112,9 +115,10 @@ def search(
             if found.accepted is None or accepts(found):
                 return found
         elif outcome.rows is not None and least > tol:
-            if task.cost is not None:  # Its variables are no part of a conflict.
+            seems_empty = True
+            if task.cost is not None and attempt is [task, *loosened][-1]:
                 return Found(engine, best, empty=True)
-            if (rays := rays + 1) <= 2:
+            if task.cost is None and (rays := rays + 1) <= 2:  # A cost is no part of a conflict.
                 plain = attempt._replace(model=model, target=None, unit=1.0)
                 if certificate := _explain(engine, plain, outcome, start, tol):
                     return Found(engine, best, certificate=certificate)
@@ -122,7 +126,7 @@ def search(
         inside = search(task._replace(cost=None, target=nearly.x), start, tol, violation).x
         if inside is not None and violation(inside) <= tol and accepts(nearly._replace(x=inside)):
             return nearly._replace(x=inside)
-    return Found(engine, best)
+    return Found(engine, best, empty=seems_empty and task.cost is not None)
 
 
 def _unit(task: Task, x: Floats) -> float:
@@ -170,6 +174,23 @@ def _moved(model: Model, depth: float) -> Model:
     return model._replace(lower=model.lower + inset, upper=model.upper - inset, offset=offset)
 
 
+def _within_rounding(task: Task, tol: float) -> list[Task]:
+    """With the bounds of the user's values moved out by their error: up to `tol`, and in full."""
+    model = task.model
+    if task.data_error < checks.NOISE / 100:  # The engine's own tolerance covers that.
+        return []
+    errors = [
+        task.data_error * np.abs(each) * (model.values >= 0) for each in (model.lower, model.upper)
+    ]
+    below, above = (np.where(each < np.inf, each, 0) for each in errors)
+    limits = [tol, np.inf][: 1 + (np.append(below, above).max(initial=0) > tol)]
+    sides = (
+        (model.lower - np.minimum(below, most), model.upper + np.minimum(above, most))
+        for most in limits
+    )
+    return [task._replace(model=model._replace(lower=low, upper=high)) for low, high in sides]
+
+
 def heavy(model: Model, rows: Floats, exact: bool = False) -> Flags:
     """The rows of the user's values whose weight is not negligible, or with `exact` not zero."""
     sizes = model.row_sizes
@@ -187,21 +208,21 @@ def _explain(
         part = task._replace(model=model.keeping(kept | ~own))
         return _spread(kept | ~own, solve(Engine.HIGHS if model.is_linear else engine, part))
 
-    whole = checks.certify(model, ray, start, tol)
+    whole = checks.certify(task, ray, start, tol)
     if whole is not None:
         named = heavy(model, whole.rows)
         # A simplex ray adds one row to some of a basis, so without any one they are independent.
         if engine == Engine.HIGHS or (not model.is_linear and named.sum() <= max(2, own.sum() / 2)):
             return whole
-        if model.is_linear and (few := checks.certify(model, on(named, run), start, tol)):
+        if model.is_linear and (few := checks.certify(task, on(named, run), start, tol)):
             return few
     # The dual of the least worst violation has the widest gap, and names only the worst values.
     dual = on(own, _least_violation)
     if dual.rows is None:
         return whole
-    few, named = checks.certify(model, dual, start, tol), heavy(model, dual.rows)
+    few, named = checks.certify(task, dual, start, tol), heavy(model, dual.rows)
     if few is None and (whole is None or named.sum() <= own.sum() / 2):
-        few = checks.certify(model, on(named, run), start, tol)
+        few = checks.certify(task, on(named, run), start, tol)
     return few or whole
 
 

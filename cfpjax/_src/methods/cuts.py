@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cfpjax._src.linalg.basics import dot, epsilon, norm
+from cfpjax._src.linalg.basics import divide, dot, epsilon, norm
 from cfpjax._src.problem.blocks import Rows
 from cfpjax._src.problem.problem import Point, Problem
 from cfpjax._src.qp.polyhedron import Projected
@@ -93,6 +93,13 @@ def keep(cuts: Cuts, x: Array, wanted: Array) -> Cuts:
     """One-sided cuts about the origin, where moving `x` adds no error. The unwanted are blank."""
     upper = jnp.where(wanted, cuts.shifted(-x).upper, jnp.inf)
     return cuts._replace(lower=jnp.full_like(upper, -jnp.inf), upper=upper)
+
+
+def least_violation(cuts: Cuts, projected: Projected) -> Array:
+    """What no point's violation is below: the mean value on the ray that shows the cuts empty."""
+    weights, own = jnp.where(projected.empty, projected.weights, 0), cuts.take(projected.rows)
+    bounds = jnp.where(weights > 0, own.upper, jnp.where(weights < 0, own.lower, 0))
+    return divide(-dot(weights, bounds), dot(jnp.abs(weights), own.scales))
 
 
 def most_useful(cuts: Cuts, projected: Projected, eligible: np.ndarray, count: int) -> Array:

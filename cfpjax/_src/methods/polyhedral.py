@@ -40,11 +40,13 @@ def solve_qp(
     solved = found.solved & (violation <= problem.promised) & jnp.isfinite(x).all()
     finding = Finding.nothing(problem)
     if certify:
-        needed = count(found.empty, axis) > 0
+        cancel = largest(found.point) < problem.epsilon**0.5 * largest(found.weights)
+        needed = count(found.empty | cancel, axis) > 0
         finding = lax.cond(
             needed, lambda: certificate(problem, rows, start, found), lambda: finding
         )
     status = jnp.where(finding.infeasible, jnp.int32(Status.INFEASIBLE), begun.status)
+    solved &= ~finding.infeasible
     candidate = Candidate(x, jnp.zeros_like(values).at[found.rows].add(found.weights * scales))
     x, violation = select(solved, (x, violation), (start, before))
     solution = dataclasses.replace(
@@ -65,8 +67,7 @@ def most_pivots(rows: Rows, wanted: Array) -> Array:
 
 
 def certificate(problem: Problem, rows: Rows, start: Array, found: Projected) -> Finding:
-    """Check the ray of a projection that says that the `rows` about `start` have no point."""
+    """Check whether the weights of a projection show that the `rows` about `start` have no point."""
     own = Rows(*(each[found.rows] for each in rows))
     held = Cuts.normalised(own, found.rows, start, jnp.zeros_like(found.rows, bool))
-    ray = jnp.where(found.empty, jnp.abs(found.weights), 0)
-    return check_certificate(problem, held.minorants(start, found.weights), ray)[0]
+    return check_certificate(problem, held.minorants(start, found.weights), abs(found.weights))[0]

@@ -34,9 +34,6 @@ class Rounded(NamedTuple):
     excused: Array
     """Whether rounding explains each value that is above `tol`, and the user allows that."""
 
-    def holds(self, problem: Problem) -> Array:
-        return self.excused | (worst(self.values) <= problem.promised)
-
 
 class _State(NamedTuple):
     x: Array

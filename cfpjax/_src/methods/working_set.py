@@ -6,13 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cfpjax._src.linalg.basics import divide, dot, select
+from cfpjax._src.linalg.basics import select
 from cfpjax._src.methods.base import Method, Move, Stage, scalar
 from cfpjax._src.methods.cuts import (
     Cuts,
     cut_all,
     cut_rows,
     keep,
+    least_violation,
     most_useful,
     stack,
     transient_rows,
@@ -121,14 +122,11 @@ class WorkingSet(Method):
             Polyhedron(cuts.normals, cuts.lower + inset, cuts.upper - inset, slack)
         )
 
-        weights = jnp.where(projected.empty, jnp.abs(projected.weights), 0)
+        # Cuts that conflict but for the rounding of their data meet far away, and their
+        # multipliers are then a certificate too.
         minorants = cuts.take(projected.rows).minorants(x, projected.weights)
-        finding, escape, evaluations = check_certificate(problem, minorants, weights)
-        # The ray's weighted mean value is a lower bound on the violation anywhere.
-        floor = divide(
-            dot(weights, jnp.where(weights > 0, minorants.excess, 0)),
-            dot(weights, cuts.scales[projected.rows]),
-        )
+        finding, escape, evaluations = check_certificate(problem, minorants, abs(projected.weights))
+        floor = least_violation(cuts, projected)
         level = _next_level(memory.level, floor, point.violation, problem.tol)
 
         useful = most_useful(cuts, projected, transient, len(kept.rows))

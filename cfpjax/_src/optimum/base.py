@@ -41,7 +41,7 @@ class Search(Method):
     def _judge(
         self, point: Point, memory: Any, best: Best, first: Array
     ) -> tuple[Array, Array, Array]:
-        solved = (point.violation <= point.problem.tol) & self._has_converged(point, memory)
+        solved = (point.violation <= point.problem.promised) & self._has_converged(point, memory)
         return point.violation, solved | (point.violation < best.merit), solved
 
     def _will_do(self, problem: Problem, best: Best) -> bool:

@@ -12,13 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cfpjax._src.linalg.basics import divide, dot, epsilon, norm, select
+from cfpjax._src.linalg.basics import divide, dot, epsilon, largest, norm, select
 from cfpjax._src.methods.base import Move, Stage
 from cfpjax._src.methods.cuts import (
     Cuts,
     cut_all,
     cut_rows,
     keep,
+    least_violation,
     most_useful,
     stack,
     transient_rows,
@@ -74,6 +75,8 @@ class _Pool(NamedTuple):
     """Haugazeau's own cut, which stands in for the active ones when too many are active to keep."""
     factors: Factors | None
     """For a large pool, where the last projection ended. A step changes few of the active cuts."""
+    level: Array
+    """The violation that the cuts are allowed, if they conflict by no more than rounding."""
 
 
 class _Memory(NamedTuple):
@@ -111,7 +114,7 @@ class Haugazeau(Search):
         if capacity >= _LARGE_POOL and not dualized and any(b.piecewise for b in pooled.blocks):
             factors = Factors.blank(capacity + _fresh(pooled.shape) + 1, x.size, x.dtype)
         weights = jnp.zeros_like(kept.upper)
-        pool = _Pool(kept, weights, zeros, zeros, Cuts.blank(1, x), factors)
+        pool = _Pool(kept, weights, zeros, zeros, Cuts.blank(1, x), factors, jnp.zeros((), x.dtype))
         return _Memory(problem.start, pool, state, jnp.int32(0))
 
     def _has_converged(self, point: Point, memory: _Memory) -> Array:
@@ -231,7 +234,7 @@ def _project(
     local = stack(kept, fresh, overflow)
     cuts = local.shifted(target - x)
     slack = cuts.noise + epsilon(x) * dot(jnp.abs(cuts.normals), jnp.abs(target - x))
-    inset = jnp.minimum(margin, (cuts.upper - cuts.lower) / 2)
+    inset = jnp.minimum(margin, (cuts.upper - cuts.lower) / 2) - pool.level * cuts.scales
     polyhedron = Polyhedron(cuts.normals, cuts.lower + inset, cuts.upper - inset, slack)
     if pool.factors is None:
         projected, factors = project_origin(polyhedron), None
@@ -259,9 +262,14 @@ def _project(
         kept=keep(local.take(useful), x, wanted),
         weights=jnp.where(wanted, weights[useful], 0),
         multipliers=jnp.zeros_like(pool.multipliers).at[cuts.rows].add(weights * cuts.scales),
-        allowed=pool.allowed.at[fresh.rows].set(depth / fresh.scales),
+        allowed=pool.allowed.at[fresh.rows].set(depth / fresh.scales + pool.level),
         overflow=keep(summary, x, crowded),
         factors=factors,
+        level=pool.level,
     )
+    floor, terms = least_violation(cuts, projected), dot(jnp.abs(cuts.normals), jnp.abs(moved))
+    rounding = problem.data_error * largest(divide(terms, cuts.scales))
+    faint = (floor > pool.level) & (floor <= problem.promised + rounding)
+    pool = pool._replace(level=jnp.where(faint, 1.25 * floor, pool.level))
     moved, following = select(projected.solved, (moved, following), (x, pool))
-    return moved, following, ~projected.solved, convexity
+    return moved, following, ~(projected.solved | faint), convexity

@@ -12,6 +12,7 @@ from cfpjax._src.linalg.basics import divide, norm
 from cfpjax._src.problem.blocks import Block, Pullback, Rows
 from cfpjax._src.problem.layout import Layout, join, split
 from cfpjax._src.problem.objective import Objective
+from cfpjax._src.tolerances import DATA_ROUNDINGS
 
 _KINDS = {
     (True, True): "box",
@@ -119,6 +120,16 @@ class Problem:
             dtype=self.start.dtype,
             kinds=tuple(_KINDS[block.exact, block.affine] for block in self.blocks),
         )
+
+    @property
+    def data_error(self) -> float:
+        """What the rounding of the data can explain, beside the terms of a sum of them."""
+        return DATA_ROUNDINGS * self.epsilon
+
+    @property
+    def ridge(self) -> float:
+        """The share of its diagonal that makes a Hessian definite again after that rounding."""
+        return self.data_error * self.start.size**0.5
 
     def join(self, parts: Sequence[Array]) -> Array:
         return join(parts, self.start.dtype)

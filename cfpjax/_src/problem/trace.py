@@ -155,7 +155,9 @@ class Trace:
     @functools.cached_property
     def has_own_rules(self) -> bool:
         """Whether a derivative of it runs Python of the user's."""
-        ruled = (e for e in jaxprs.equations(self._written) if e.primitive.name in jaxprs.WITH_RULES)
+        ruled = (
+            e for e in jaxprs.equations(self._written) if e.primitive.name in jaxprs.WITH_RULES
+        )
         return not all(map(jaxprs.jax_name, ruled))
 
     @functools.cached_property

@@ -115,9 +115,10 @@ class CandidateProgram(Program):
 
     def _extra(self, problem: Problem, candidate: Candidate, warm: Any) -> Carry:
         """It has the same structure after every stage."""
-        x, duals, subgradient, error, ray = candidate
+        x, duals, subgradient, error, ray, pull = candidate
         subgradient = jnp.full_like(x, jnp.nan) if subgradient is None else subgradient
-        whole = Candidate(x, duals, subgradient, error + 0 * x[0], 0 * x if ray is None else ray)
+        ray = jnp.zeros_like(x) if ray is None else ray
+        whole = Candidate(x, duals, subgradient, error + 0 * x[0], ray, pull + jnp.zeros_like(x))
         iterate = warm
         if not isinstance(warm, Iterate):
             iterate = warm_starts.iterate_at(self.structure, problem, x, problem.split(duals))
@@ -204,4 +205,4 @@ class CandidateProgram(Program):
 
 def _saved(extra: Carry | None) -> Iterate | Candidate | None:
     """What the derivative goes on from."""
-    return extra and (extra.iterate or Candidate(*extra.candidate[:2], error=None))
+    return extra and (extra.iterate or Candidate(*extra.candidate[:2], error=None, pull=None))

@@ -26,6 +26,7 @@ from cfpjax._src.route.costs import too_large
 from cfpjax._src.route.table import LEAST_BUDGET
 from cfpjax._src.solution import History
 from cfpjax._src.status import Note, Status
+from cfpjax._src.tolerances import DATA_ROUNDINGS
 
 if TYPE_CHECKING:
     from cfpjax._src.programs.feasibility import Program
@@ -173,8 +174,10 @@ class Handover:
         rounded = lambda x: self._typed(x).astype(float)  # noqa: E731
         weights = None if weights is None else np.asarray(weights, float)
         rounds = min(int(limits[1]), _MOST_ROUNDS) * (weights is None or np.isfinite(weights).all())
-        goal = self._program.goal
-        return Request(start, start, tol, goal, rounds, self._limit, rounded, weights=weights)
+        goal, error = self._program.goal, DATA_ROUNDINGS * self._program.template.precision.data
+        return Request(
+            start, start, tol, goal, rounds, self._limit, rounded, error, weights=weights
+        )
 
     def _metric(self, inputs: Inputs) -> Array | None:
         return getattr(self._program.unpack(inputs)[0].objective, "weights", None)

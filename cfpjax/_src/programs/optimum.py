@@ -218,7 +218,8 @@ class OptimumProgram(CandidateProgram):
         (candidate, failure, *_), begun = previous.extra, self.begin(problem, previous)
         close = norm(candidate.x - begun.x) <= _CLOSE * norm(candidate.x - problem.start)
         begun.x = jnp.where(close & (begun.violation > problem.tol), candidate.x, begun.x)
-        begun.x = jnp.where(candidate.ray.any(), problem.start, begun.x)
+        clear = verify.is_clear(problem, begun.x, begun.violation <= problem.promised, axis)
+        begun.x = jnp.where(candidate.ray.any() | ~clear, problem.start, begun.x)
         stage = route.stages(self.structure, method)[index]
         found, _ = run_stage(stage, problem, begun, max_steps, rules, axis)
         offered, found.status = found.success, jnp.where(found.success, failure, found.status)

@@ -8,8 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from cfpjax._src.linalg.basics import select
 from cfpjax._src.methods.rounding import Rounded, round_inside
 from cfpjax._src.problem.layout import Layout
+from cfpjax._src.problem.objective import Cost
 from cfpjax._src.problem.problem import Problem, worst
 from cfpjax._src.problem.template import Template
 from cfpjax._src.solution import Solution
@@ -61,11 +63,20 @@ def rounded(problem: Problem, solution: Solution, axis: str | None) -> Solution:
     """A flat solution with the point that the user gets, if that is coarser, and judged by it."""
     if problem.coarse is None:
         return solution
-    layout = problem.coarse.unknowns
-    found = round_inside(
-        problem, in_range(problem, solution), layout.rounded, is_inside(problem, solution), axis
+    nearest, wanted = problem.coarse.unknowns.rounded, is_inside(problem, solution)
+    found = round_inside(problem, in_range(problem, solution), nearest, wanted, axis)
+    solution = judged(problem, dataclasses.replace(solution, x=nearest(found.x)), found)
+    # The best point of a failure may be so far out that, once it is rounded, the start is better.
+    first = worst(problem.values(problem.start))
+    back = ~wanted & (first < solution.violation)
+    solution.x, solution.violation = select(
+        back, (problem.start, first), (solution.x, solution.violation)
     )
-    return judged(problem, dataclasses.replace(solution, x=layout.rounded(found.x)), found)
+    if isinstance(problem.objective, Cost):
+        solution.value = jnp.where(
+            back, problem.objective.function(problem.start)[0], solution.value
+        )
+    return solution
 
 
 def in_range(problem: Problem, solution: Solution) -> Array:
@@ -75,14 +86,21 @@ def in_range(problem: Problem, solution: Solution) -> Array:
 
 
 def is_inside(problem: Problem, solution: Solution) -> Array:
-    return (solution.violation <= problem.promised) & (
-        in_range(problem, solution) == solution.x
-    ).all()
+    """Whether the point is worth rounding with care."""
+    feasible = solution.success | (solution.violation <= problem.promised)
+    return feasible & (in_range(problem, solution) == solution.x).all()
 
 
 def judged(problem: Problem, solution: Solution, found: Rounded) -> Solution:
-    """No later stage could mend a success that rounding has spoilt, so that one has stalled."""
-    violation, kept = worst(found.values), found.holds(problem) & is_inside(problem, solution)
+    """No later stage could mend a success that rounding has spoilt, so that one has stalled.
+
+    A miss is excused only if the point met `tol` before, so that an empty set never passes.
+    """
+    violation, excused = (
+        worst(found.values),
+        found.excused & (solution.violation <= problem.promised),
+    )
+    kept = is_inside(problem, solution) & (excused | (violation <= problem.promised))
     missed = solution.success & (violation > problem.promised)
     solution = dataclasses.replace(
         solution,

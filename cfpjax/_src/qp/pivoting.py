@@ -28,6 +28,9 @@ from cfpjax._src.linalg.unrolled import (
 from cfpjax._src.qp.polyhedron import Projected
 from cfpjax._src.tolerances import Tolerances
 
+_STORED = 1e-5
+"""The error that an inverse may have after it has been kept in float32. Refinement removes it."""
+
 
 class Basis(NamedTuple):
     """Active rows, each in a slot, for a projection with other bounds to start from."""
@@ -287,7 +290,9 @@ def _resumed(
     bounds = _bounds(rows, signs, lower, upper)
     weights = -(signs**2) * combine(bounds, inverse)
     miss = combine(combine(weights, active), active.T) + bounds
-    fits = fold(lax.add, jnp.abs(miss)) < epsilon(miss) ** 0.5 * fold(lax.add, jnp.abs(bounds))
+    fits = fold(lax.add, jnp.abs(miss)) < max(epsilon(miss) ** 0.5, _STORED) * fold(
+        lax.add, jnp.abs(bounds)
+    )
     signs *= jnp.where(lower[rows] == upper[rows], 2, 1)
 
     def multipliers_of(state: tuple[Array, ...]) -> Array:

@@ -168,7 +168,7 @@ def _quadratic_form(tape: Tape, left: Affine, right: Affine) -> Affine | None:
     """`left @ right` as plus or minus a sum of squares and an affine rest, if it is definite."""
     used, whole = _expanded(tape, left, right)
     form, sign = whole[1:, 1:], np.sign(whole.diagonal()[1:].sum()) or 1.0
-    root = _root(sign * form, tape.eps)
+    root = _root(sign * form, tape.eps, damped=tape.is_cost)
     if root is None:
         return None
     variables = Affine.variables(used)
@@ -183,11 +183,12 @@ def _quadratic_form(tape: Tape, left: Affine, right: Affine) -> Affine | None:
     return rest + sum_of_squares(tape, roots, np.array([roots.size])) * sign if roots.size else rest
 
 
-def _root(form: sp.csr_array, eps: float) -> sp.csr_array | None:
-    """`R` with `R.T @ R == form`, if the form is positive semidefinite. No ridge is ever added.
+def _root(form: sp.csr_array, eps: float, damped: bool = False) -> sp.csr_array | None:
+    """`R` with `R.T @ R == form`, if the form is positive semidefinite.
 
     Where its data was rounded to `eps`, a singular form has eigenvalues of that size and either
-    sign. Only then are those dropped.
+    sign. Only then are those dropped, which loosens a constraint. In an objective they are `damped`
+    instead, so that the answer stays small along them.
     """
     size, diagonal = form.shape[0], form.diagonal()
     if not form.count_nonzero():
@@ -201,9 +202,10 @@ def _root(form: sp.csr_array, eps: float) -> sp.csr_array | None:
     root = (_sparse_root if sparse else _dense_root)(unit, exact)
     if root is None and size <= 20 * _LARGEST_DENSE_FORM:
         values, vectors = np.linalg.eigh(unit.toarray())
-        kept = values > -2 * values[0]
-        if values[0] >= -8 * eps * (size**0.5 + values[-1]):
-            root = np.sqrt(values[kept, None]) * vectors.T[kept]
+        least = -2 * values[0]
+        kept = damped | (values > least)
+        if least <= 16 * eps * (size**0.5 + values[-1]):
+            root = np.sqrt(np.maximum(values, least)[kept, None]) * vectors.T[kept]
     return None if root is None else sp.csr_array(root * scales)
 
 

@@ -68,7 +68,7 @@ def read(
     constant says nothing of its size.
     """
     with np.errstate(all="ignore"):
-        tape = Tape(graph.unknowns, memory_limit, eps)
+        tape = Tape(graph.unknowns, memory_limit, eps, is_cost)
         levels = _interpret(tape, graph, constants)
         if isinstance(levels, _Stop):
             return Reading("unknown", stopped=levels.node.place)

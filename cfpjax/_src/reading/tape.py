@@ -128,8 +128,8 @@ class Step(NamedTuple):
 class Tape:
     """Rules append to it. A variable that nothing uses in the end costs the model nothing."""
 
-    def __init__(self, unknowns: int, memory_limit: int, eps: float) -> None:
-        self._memory_limit, self.eps = memory_limit, eps
+    def __init__(self, unknowns: int, memory_limit: int, eps: float, is_cost: bool) -> None:
+        self._memory_limit, self.eps, self.is_cost = memory_limit, eps, is_cost
         self.node: Any = None
         """The node that is being read."""
         self.variables, self.arguments = _Table(_VARIABLE), _Table(_ARGUMENT)

@@ -20,3 +20,5 @@ class Candidate(NamedTuple):
     """By how much the Lagrangian may lie below the plane that has this slope."""
     ray: Array | None = None
     """A direction in which the objective may fall for ever, or zero."""
+    pull: Any = 0.0
+    """The gradient of a ridge that is within the rounding of the data, if the stage added one."""

@@ -13,12 +13,19 @@ _FAR = 16
 _ULPS = 64
 
 
-def is_clear(problem: Problem, x: Array, wanted: Array, axis: str | None = None) -> Array:
+def is_clear(
+    problem: Problem,
+    x: Array,
+    wanted: Array,
+    axis: str | None = None,
+    optimal: Array | bool = False,
+) -> Array:
     """Whether values that are within `tol` at `x` would be so in any order of summation.
 
     Rounding at the scale of the problem's own data is the user's affair. But cuts that nearly
     conflict can send a point so far out that its values are mostly rounding, and then an empty set
     can seem to hold it. So a far point must be inside by its rounding error, where that can be.
+    Unless it is `optimal`, nor may the error of coarser data be a match for the start's violation.
     """
     eps = epsilon(x)
 
@@ -30,7 +37,14 @@ def is_clear(problem: Problem, x: Array, wanted: Array, axis: str | None = None)
         floors = problem.join([jnp.full(b.size, b.floors()) for b in problem.blocks])
         # No point is inside an equality, so only the far side of that is rounding alone.
         allowed = jnp.where(floors > -rounding, eps**0.25, _FAR * eps) * jnp.abs(worst(values[0]))
-        return ~(values[1] + rounding > problem.promised + allowed).any()
+        clear = ~(values[1] + rounding > problem.promised + allowed).any()
+        if problem.epsilon <= eps:
+            return clear
+        doubt, first = (
+            (values[1] + problem.epsilon / eps * rounding).max(initial=0),
+            worst(values[0]),
+        )
+        return clear & (optimal | (first <= problem.promised) | (_FAR * doubt < first))
 
     far = wanted & (largest(x) > _FAR * largest(problem.start))
     return ~far | lax.cond(count(far, axis) > 0, test, lambda: far)

@@ -14,7 +14,9 @@ from cfpjax._src.tolerances import Tolerances
 PROBES = 48
 
 
-def farkas(gap: Any, residual: Any, mass: Any, allowed: Any, away: Any, scale: Any) -> Any:
+def farkas(
+    gap: Any, residual: Any, mass: Any, allowed: Any, away: Any, scale: Any, data: float = 0
+) -> Any:
     """Whether `gap + residual @ (y - x) <= 0` leaves no `y`, and the radius that it clears.
 
     Each coordinate must cancel on its own, or a thin wedge that opens far away would pass. The
@@ -25,8 +27,9 @@ def farkas(gap: Any, residual: Any, mass: Any, allowed: Any, away: Any, scale: A
         allowed: How much of it rounding explains.
         away: The distance of `x` from the start.
         scale: The size of the points that have been seen.
+        data: The epsilon of the data, if that is coarser than the arrays are.
     """
-    eps, xp = epsilon(residual), residual.__array_namespace__()
+    eps, xp = max(epsilon(residual), data), residual.__array_namespace__()
     bound = abs(residual) + eps * mass
     most = xp.maximum(bound.max(), xp.finfo(bound.dtype).tiny)
     radius = gap / most / xp.sqrt(xp.maximum(((bound / most) ** 2).sum(), 1)) - away
@@ -79,7 +82,7 @@ def overshoot(problem: Problem, minorants: Minorants, y: Array, values: Array) -
     magnitude = dot(jnp.abs(minorants.normals), jnp.abs(y) + jnp.abs(minorants.x))
     magnitude += minorants.combine(jnp.abs(ceilings))
     allowance = 64 * minorants.noise + minorants.combine(jnp.full_like(values, problem.promised))
-    above = cuts - minorants.combine(ceilings) - allowance - epsilon(y) ** 0.5 * magnitude
+    above = cuts - minorants.combine(ceilings) - allowance - problem.epsilon**0.5 * magnitude
     return jnp.where(above > 0, above, 0)
 
 
@@ -128,14 +131,17 @@ def _certify(problem: Problem, minorants: Minorants, weights: Array) -> tuple[Ar
     """Sum the weighted cuts, for `farkas`."""
     x = minorants.x
     tolerated = minorants.combine(jnp.full(problem.shape.rows, problem.promised))
-    gap = dot(weights, minorants.excess - minorants.noise - tolerated)
     residual, sizes = dot(weights, minorants.normals), jnp.abs(minorants.normals)
+    in_data = problem.data_error * (dot(sizes, jnp.abs(x)) + jnp.abs(minorants.excess))
+    gap = dot(weights, minorants.excess - jnp.maximum(minorants.noise, in_data) - tolerated)
     # Each weight is uncertain beside the largest. A coefficient is not, however small.
     rounding = Tolerances.of(x).rounding
     mass, noise = dot(weights, sizes), min(rounding, 1e-8) * weights.sum()
-    allowed = rounding * mass + noise * dot((weights > 0).astype(x.dtype), sizes)
+    allowed = max(rounding, 2 * problem.data_error) * mass + noise * dot(
+        (weights > 0).astype(x.dtype), sizes
+    )
     scale = jnp.maximum(norm(x), norm(problem.start))
-    return farkas(gap, residual, mass, allowed, norm(x - problem.start), scale)
+    return farkas(gap, residual, mass, allowed, norm(x - problem.start), scale, problem.epsilon)
 
 
 def _probe(problem: Problem, minorants: Minorants, weights: Array) -> tuple[Array, Array]:

@@ -45,8 +45,10 @@ def is_unbounded_ray(problem: Problem, cost: Cost, x: Array, ray: Array, axis: s
             (under <= roundoff) | (lower == -jnp.inf)
         )
         here, midway, end = values[:3]
-        least = jnp.maximum(probes.spread(values[3:] - end), eps**0.25 * (here - midway))
-        return inside.all() & (midway < here) & (midway - end > least)
+        doubt = max(1, 4 * problem.data_error / angle) * probes.spread(values[3:] - end)
+        falls = (midway < here) & (midway - end > jnp.maximum(doubt, eps**0.25 * (here - midway)))
+        # A fall that quickens is not convex. It is what rounding does to a singular Gram matrix.
+        return inside.all() & falls & (eps**0.5 * (here - end) < 2 * (here - midway))
 
     cutoffs = jnp.array([0, eps**0.75, eps**0.5, eps**0.25], x.dtype)
     return lax.cond(
@@ -67,7 +69,7 @@ def is_not_convex(problem: Problem, cost: Cost, x: Array) -> Array:
     points = x + jnp.stack([moves, eps**0.5 * moves])
     (ends, _), (_, slopes) = jax.vmap(jax.vmap(jax.vmap(cost.evaluate)))(points)
     middle, rates = cost.function(x)[0], slopes * moves[1]
-    above = 2 * middle - ends.sum(0) > eps**0.5 * (largest(ends, 0) + jnp.abs(middle))
+    above = 2 * middle - ends.sum(0) > problem.epsilon**0.5 * (largest(ends, 0) + jnp.abs(middle))
     straight = (rates[1] - rates[0]).sum(-1) <= 16 * eps * jnp.abs(rates).sum((0, -1))
     inside = (jax.vmap(jax.vmap(problem.values))(points[0]) <= problem.promised).all((0, -1))
     return (above & (straight | inside)).any()

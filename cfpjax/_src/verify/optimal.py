@@ -99,12 +99,14 @@ def optimality(problem: Problem, candidate: Candidate) -> Optimality:
     """Whether a feasible candidate is optimal."""
     (x, duals), accuracy, eps = candidate[:2], Accuracy.of(problem), epsilon(candidate.x)
     here, size = _linearize(problem, x), _size(problem, x)
-    own = here.slope + here.pullback(duals)
+    own = here.slope + here.pullback(duals) + candidate.pull
 
     def at(z: Array) -> tuple[Array, Array]:
         there = _linearize(problem, z)
         inside = jnp.isfinite(there.value + dot(duals, jnp.where(duals == 0, 0, there.levels)))
-        return jnp.where(inside, there.slope + there.pullback(duals), jnp.nan), there.levels
+        return jnp.where(
+            inside, there.slope + there.pullback(duals) + candidate.pull, jnp.nan
+        ), there.levels
 
     terms, bends, ranges, jumps = _scales(problem, candidate, here, own, at)
     claimed = None if _has_no_kink(problem) else candidate.subgradient
@@ -118,6 +120,13 @@ def optimality(problem: Problem, candidate: Candidate) -> Optimality:
     whole = dot(slope + accuracy.step * bends, size) + dot(jnp.abs(duals), ranges)
     tight = (slack <= accuracy.terms * ranges) | (gaps <= accuracy.whole * whole)
     holds, error = stationary.all() & tight.all() & jnp.isfinite(here.value), 0 * whole
+    # Rows that conflict but for the rounding of their data do meet, far away. That is no answer.
+    cancels = (slope <= 4 * problem.data_error * terms).all()
+    holds &= ~cancels | (
+        dot(finite(here.slope), x - problem.start) <= problem.promised * jnp.abs(duals).sum()
+    )
+    if problem.epsilon > eps and isinstance(problem.objective, Cost):
+        holds &= ~_is_held_by_rounding(problem, x, own - candidate.pull)
     if claimed is not None:
         error, allowed = jnp.asarray(candidate.error, x.dtype), accuracy.terms * whole
 
@@ -136,6 +145,17 @@ def optimality(problem: Problem, candidate: Candidate) -> Optimality:
         holds &= error <= allowed + accuracy.point / 10 * dot(bends, size)
     gap = gaps.sum() + error + dot(residual, size) + eps * (jnp.abs(here.value) + whole)
     return Optimality(holds, here.value, gap, ranges)
+
+
+def _is_held_by_rounding(problem: Problem, x: Array, gradient: Array) -> Array:
+    """Whether a smooth objective was still falling when a ridge stopped it, far from the start."""
+    assert isinstance(problem.objective, Cost)
+    if problem.objective.function.trace.kinked or any(each.kinked for each in problem.blocks):
+        return jnp.array(False)
+    way = x - problem.start
+    at_first, at_last = -dot(problem.objective.evaluate(problem.start)[1], way), -dot(gradient, way)
+    far = largest(x) > 16 * largest(problem.start)
+    return far & (at_last > at_first / 100) & (at_first > at_last / 4)
 
 
 def is_plainly_nearest(problem: Problem, candidate: Candidate) -> Array:

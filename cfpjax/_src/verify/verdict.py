@@ -28,19 +28,23 @@ class Verdict(NamedTuple):
 
 def verdict(problem: Problem, candidate: Candidate, axis: str | None = None) -> Verdict:
     """`axis` is that of a batch that runs in step, so that rare tests cost nothing."""
-    found, objective = of_feasible_point(problem, candidate, axis), problem.objective
-    feasible, gap = found.violation <= problem.promised, found.gap
-    if isinstance(objective, Cost):
-        holds, _, gap, _ = optimality(problem, candidate)
-    elif axis is None or problem.shape.curved_rows:
-        holds = optimality(problem, candidate).holds
+    objective, values = problem.objective, problem.values(candidate.x)
+    feasible = worst(values) <= problem.promised
+
+    def in_full() -> tuple[Array, Array]:
+        """A result that is yet to be rounded is judged again then, so here it may miss by that."""
+        holds, _, gap, ranges = optimality(problem, candidate)
+        rounding = 0 if problem.coarse is None else 4 * problem.data_error * ranges
+        return holds & (values <= problem.promised + rounding).all(), gap
+
+    if isinstance(objective, Cost) or axis is None or problem.shape.curved_rows:
+        holds, gap = in_full()
     else:  # In a batch of small projections, the full test would cost as much as the solve.
-        plain = is_plainly_nearest(problem, candidate)
-        needed = count(feasible & ~plain, axis) > 0
-        holds = lax.cond(
-            needed, lambda: plain | optimality(problem, candidate).holds, lambda: plain
-        )
-    solved = feasible & holds & (found.status == UNFINISHED)
+        plain, gap = feasible & is_plainly_nearest(problem, candidate), 0 * candidate.x[0]
+        needed = count(~plain & (feasible | (problem.coarse is not None)), axis) > 0
+        holds = lax.cond(needed, lambda: plain | in_full()[0], lambda: plain)
+    found = of_feasible_point(problem, candidate, axis, holds)
+    solved = holds & (found.status == UNFINISHED) & (found.violation < jnp.inf)
     status = jnp.where(solved, jnp.int32(Status.FEASIBLE), found.status)
     if isinstance(objective, Cost) and objective.is_opaque:
         bent = is_not_convex(problem, objective, candidate.x) & (found.violation < jnp.inf)
@@ -48,12 +52,14 @@ def verdict(problem: Problem, candidate: Candidate, axis: str | None = None) -> 
     return found._replace(status=status, gap=jnp.where(status == Status.FEASIBLE, gap, jnp.inf))
 
 
-def of_feasible_point(problem: Problem, candidate: Candidate, axis: str | None) -> Verdict:
+def of_feasible_point(
+    problem: Problem, candidate: Candidate, axis: str | None, optimal: Array | bool = False
+) -> Verdict:
     """For a point that claims no more than to be feasible, and perhaps to begin a ray."""
     x, objective = candidate.x, problem.objective
     violation = jnp.where(jnp.isfinite(x).all(), worst(problem.values(x)), jnp.inf)
     feasible, status, value = violation <= problem.promised, jnp.int32(UNFINISHED), 0 * x[0]
-    clear = is_clear(problem, x, feasible, axis)
+    clear = is_clear(problem, x, feasible, axis, optimal)
     if isinstance(objective, Cost):
         value = objective.function(x)[0]
         if candidate.ray is not None:
@@ -78,7 +84,8 @@ def of_rows(problem: Problem, rows: Problem, candidate: Candidate, axis: str | N
 def of_closed_form(problem: Problem, violation: Array, finite: Array) -> tuple[Array, Array]:
     """The status of one set's own projection, which defines it, and a value whose bounds cross."""
     (block,) = problem.blocks
-    empty = jnp.broadcast_to(block.floors() > problem.promised, block.size)
+    allowed = problem.promised + problem.data_error * jnp.abs(block.upper)
+    empty = jnp.broadcast_to(block.floors() > allowed, block.size)
     faults = [empty.any(), ~finite, violation > problem.promised]
     status = jnp.select(
         faults, [Status.INFEASIBLE, Status.NONFINITE, Status.STALLED], Status.FEASIBLE

@@ -45,8 +45,8 @@ class Scaling(NamedTuple):
 
 def equilibrate(
     problem: Problem, sites: Sites, x: Array, model: Model, loads: Array, old: Scaling
-) -> Scaling:
-    """`loads` are the sizes of the constraints' multipliers and of the kinks' weights."""
+) -> tuple[Scaling, Array]:
+    """Also returns `h`. `loads` are the sizes of the multipliers and of the kinks' weights."""
     weights, seen, count = jnp.abs(finite(model.weights)), model.seen, len(model.directions)
     units = 1.0 if count == x.size else _probed_units(sites, model, weights)
     directions, kinks = model.directions * units, sites.kinds == Kind.KINK
@@ -102,7 +102,8 @@ def equilibrate(
         dot(1 / metric, squares), (ranges**2 - spans**2) / _typical(metric * lengths**2)
     )
     rho = jnp.where(kinks, 1 / ranges, 1 / compliance + 0.1 * loads / ranges)
-    return Scaling(lengths * units, forces / units, metric / units**2, ranges, rho)
+    scaling = Scaling(lengths * units, forces / units, metric / units**2, ranges, rho)
+    return scaling, curvature / units**2
 
 
 def _balanced(shares: Callable[[Array], tuple[Array, Array]], ones: Array) -> Array:

@@ -48,6 +48,8 @@ class Step(NamedTuple):
     fine: Array
     """Whether it was lost in the rounding of `x`."""
     indefinite: Array
+    barely: Array
+    """Whether it was so with next to no damping, as a Gram matrix is that was rounded."""
     regular: Array
     """Whether it was a step at all. The first only finds scales, and a NaN earns a nudge."""
 
@@ -58,7 +60,8 @@ def newton_step(
     """`x - t * inv(H + damping) @ gradient`, with the `t` of a search."""
     x, eps, scaling, gradient = point.x, epsilon(point.x), memory.at.scaling, model.gradient
     first, sound = ~scaling.lengths.any(), jnp.isfinite(gradient).all()
-    damping = memory.damping * jnp.clip(_steepness(scaling, gradient), eps, 1) * scaling.metric
+    share = memory.damping * jnp.clip(_steepness(scaling, gradient), eps, 1)
+    damping = share * scaling.metric
     system = newton.factorize(model, damping)
     direction = -system.solve(gradient, _CG_RESIDUAL)
     indefinite = ~jnp.isfinite(direction).all()
@@ -100,6 +103,7 @@ def newton_step(
         noise_floor=4 * eps * (system.magnitudes(x) + scaling.forces),
         fine=fine,
         indefinite=indefinite,
+        barely=indefinite & sound & (share < point.problem.ridge),
         regular=sound & ~first,
     )
 

@@ -121,8 +121,10 @@ class Sites:
 class Lagrangian:
     """`(x, y, rho, taps) -> (value, Evaluation)`, where the last three are flat over the sites."""
 
-    def __init__(self, problem: Problem, sites: Sites, in_data: bool = False) -> None:
-        self.problem, self.sites = problem, sites
+    def __init__(
+        self, problem: Problem, sites: Sites, in_data: bool = False, ridge: Array | None = None
+    ) -> None:
+        self.problem, self.sites, self._ridge = problem, sites, ridge
 
         def evaluate(x: Array, *flat: Array) -> tuple[Array, Evaluation]:
             given = jax.tree.map(Penalty, *map(sites.layout.unravel, flat))
@@ -144,6 +146,8 @@ class Lagrangian:
         """The gradient in `x`, with each site's weight and what was seen."""
         slopes = jax.grad(self.evaluate, (0, 3), has_aux=True)
         (gradient, weights), seen = slopes(x, y, rho, jnp.zeros_like(y), *guess)
+        if self._ridge is not None:
+            gradient += self._ridge * (x - self.problem.start)
         return gradient, (weights, seen)
 
     def duals(self, y: Array) -> Array:

@@ -60,6 +60,8 @@ class Multipliers(Search):
             stationary=no,
             converged=no,
             damping=zero + MOST_DAMPING,
+            curvature=0 * x,
+            ridge=0 * x,
             residual=never,
             softest=zero + FIRST_STIFFNESS,
             plateau=Plateau.fresh(x),
@@ -76,10 +78,11 @@ class Multipliers(Search):
         )
 
     def step(self, point: Point, memory: Memory) -> Move:
-        lagrangian, x, eps = Lagrangian(point.problem, self.sites), point.x, epsilon(point.x)
+        lagrangian = Lagrangian(point.problem, self.sites, ridge=memory.ridge)
+        x, eps = point.x, epsilon(point.x)
         before, at = memory, memory.at
         rho, inset = at.rho(self.sites), jnp.where(memory.converged, 2, 1) * memory.inset
-        depth = jnp.maximum(inset * eps * at.scaling.ranges - point.problem.tol / 2, 0)
+        depth = jnp.maximum(inset * eps * at.scaling.ranges - point.problem.promised / 2, 0)
         y = lagrangian.tightened(at.y + memory.lead, rho, depth, inset > _FIRST_INSET)
         model = newton.linearize(lagrangian, x, y, rho, memory.guess)
         step = newton_step(
@@ -95,8 +98,13 @@ class Multipliers(Search):
             inner=memory.inner + 1,
         )
         outer = self._updated(memory, point, step, change, stationary, stride)
+        ridge = jnp.where(step.barely, point.problem.ridge * memory.curvature, memory.ridge)
         memory = select(update, outer, inner)._replace(
-            gradient=step.gradient, damping=step.damping, inset=inset, guess=step.guess
+            gradient=step.gradient,
+            damping=step.damping,
+            ridge=ridge,
+            inset=inset,
+            guess=step.guess,
         )
         snapped = jnp.where(memory.converged, self._snapped(point.problem, memory.at), step.x)
         memory = _with_ray(memory._replace(at=memory.at._replace(x=snapped)), point)
@@ -127,7 +135,7 @@ class Multipliers(Search):
             jnp.where(seen.operands > 0, seen.operands / 8, at.floors / 100), lowest
         )
         # An envelope lies below its kink, and so may hide a violation and leave the kink no weight.
-        outside = point.violation > point.problem.tol
+        outside = point.violation > point.problem.promised
         matters = ((weights != 0) | outside) & (change > 4 * eps * jnp.abs(at.y))
         residual = largest(jnp.where(matters, distances / ranges, 0))
         grows = residual > jnp.maximum(memory.residual / 20, aim)
@@ -136,19 +144,21 @@ class Multipliers(Search):
         gains = memory.plateau.ends_at(progress) & (progress > aim / 10) & (progress < jnp.inf)
         gains |= below.any() | (stiffness > at.stiffness)
         steady = ~gains & (jnp.abs(residual - memory.residual) < (residual - aim) / 10)
+        # Totals that should agree leave a residual that no multipliers can remove.
+        settled = residual <= jnp.where(steady, max(aim, point.problem.data_error), aim)
         factors = jnp.where(kinds == Kind.KINK, 2 * jnp.abs(weights), 0)
         floors = jnp.where(below, lower, at.floors)
         return memory._replace(
             at=Iterate(x, seen.multipliers, floors, stiffness, at.scaling),
             error=dot(factors, distances),
             stationary=stationary,
-            converged=stationary & (residual <= aim) & ~below.any(),
+            converged=stationary & settled & ~below.any(),
             residual=residual,
             softest=1.3 * memory.softest,
             plateau=memory.plateau.after(progress, gains),
             inner=jnp.int32(0),
             weights=jnp.abs(weights),
-            lead=jnp.where(steady, 2 * (seen.multipliers - at.y), 0),
+            lead=jnp.where(steady & ~settled, 2 * (seen.multipliers - at.y), 0),
         )
 
     def _rescaled(self, model: newton.Model, point: Point, memory: Memory) -> Memory:
@@ -159,18 +169,22 @@ class Multipliers(Search):
         )
         loads = jnp.where(self.sites.kinds == Kind.KINK, weights, jnp.abs(at.y))
         loads = jnp.where(loads > eps * largest(loads), loads, 0)
-        scaling = equilibrate(point.problem, self.sites, point.x, model, loads, at.scaling)
+        scaling, curvature = equilibrate(
+            point.problem, self.sites, point.x, model, loads, at.scaling
+        )
         floors = jnp.where(first & sound, scaling.ranges / 100, at.floors)
         scaling = select(sound & (first | ~memory.converged), scaling, at.scaling)
-        return memory._replace(at=at._replace(floors=floors, scaling=scaling), weights=weights)
+        at = at._replace(floors=floors, scaling=scaling)
+        return memory._replace(at=at, weights=weights, curvature=curvature)
 
     def _judge(
         self, point: Point, memory: Memory, best: Best, first: Array
     ) -> tuple[Array, Array, Array]:
         problem = point.problem
         violation = jnp.where(point.violation < jnp.inf, point.violation, 0)  # See `candidate`.
-        solved = memory.converged & (violation <= problem.tol)
-        return point.violation, point.violation <= jnp.maximum(best.violation, problem.tol), solved
+        solved = memory.converged & (violation <= problem.promised)
+        better = point.violation <= jnp.maximum(best.violation, problem.promised)
+        return point.violation, better, solved
 
     def posed(self, problem: Problem) -> tuple[Problem, Array, Callable[[Array], Array]]:
         start = problem.start if self.warm is None else self.warm.x
@@ -211,9 +225,8 @@ class Multipliers(Search):
         duals = jnp.where(jnp.isinf(jnp.where(duals > 0, upper, lower)), 0, duals)
         kinked = any(block.has_pieces for block in problem.blocks) or "set" in problem.shape.kinds
         smooth = (self.sites.kinds == Kind.CONSTRAINT).all() and not kinked
-        return Candidate(
-            x, duals, None if smooth else memory.gradient, memory.error * x.any(), memory.ray
-        )
+        subgradient, pull = None if smooth else memory.gradient, memory.ridge * (x - problem.start)
+        return Candidate(x, duals, subgradient, memory.error * x.any(), memory.ray, pull)
 
 
 class Feasibility(Multipliers):
@@ -241,7 +254,7 @@ def _is_stuck(memory: Memory) -> Array:
 def scaled(sites: Sites, problem: Problem, at: Iterate) -> Iterate:
     """With its scales, for an exact answer of another stage to a problem with no kink."""
     model = newton.linearize(Lagrangian(problem, sites), at.x, at.y, at.rho(sites))
-    scaling = equilibrate(problem, sites, at.x, model, jnp.abs(at.y), at.scaling)
+    scaling = equilibrate(problem, sites, at.x, model, jnp.abs(at.y), at.scaling)[0]
     return at._replace(scaling=select(at.scaling.lengths.any(), at.scaling, scaling))
 
 

@@ -41,6 +41,11 @@ class Memory(NamedTuple):
     stationary: Array
     converged: Array
     damping: Array
+    curvature: Array
+    """The Hessian's diagonal, without the penalties."""
+    ridge: Array
+    """A share of that, once the Hessian is seen to be indefinite by the rounding of its data. It
+    weighs the distance from the start, so that the answer stays small along a flat direction."""
     residual: Array
     """The relative change in the multipliers at their last update."""
     softest: Array
