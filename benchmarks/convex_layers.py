@@ -21,8 +21,8 @@ import moreau
 import numpy as np
 from cvxpylayers.jax import CvxpyLayer
 
-import cfpjax as cfp
 import benchmarks.raw_layers  # noqa: F401
+import cfpjax as cfp
 from benchmarks.layer_models import LAYERS
 from benchmarks.timing import fastest, header, ms, once, row
 
@@ -139,7 +139,7 @@ def in_float32(names, members):
         runs = {"wide": partial(layered, jax.device_put(given)), "narrow": narrow}
         (right, exact), (found, points) = (jax.device_get(run()) for run in runs.values())
         times = fastest(runs, 0.5)
-        # A gradient that is zero has no size. It is held against what a change of 1 in 1e4 would give.
+        # A gradient of zero has no size. It is held against what a change of 1 in 1e4 would give.
         floors = (1e-4 * each(np.abs(exact), np.max) / np.abs(a).max() for a in data)
         errors = np.max([*map(error, found[: layer.varied], right, floors)], 0)
         cells = np.isfinite(each(points)).sum(), f"{np.nanmax(error(points, exact)):.0e}"

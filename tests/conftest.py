@@ -32,3 +32,23 @@ def _release_compiled_code():
     if len(cache._programs) > 24:
         cache._programs.clear()
         jax.clear_caches()
+
+
+@pytest.fixture
+def x64_off():
+    """A float32 program, as JAX runs by default."""
+    with jax.enable_x64(False):
+        yield
+
+
+@pytest.fixture
+def compilations():
+    """It gets an entry for each program that XLA compiles."""
+    seen = []
+
+    def count(event, *_, **__):
+        seen.extend([event] * ("backend_compile" in event))
+
+    jax.monitoring.register_event_duration_secs_listener(count)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(count)

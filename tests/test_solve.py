@@ -136,7 +136,10 @@ def test_captured_arrays_stay_out_of_the_compiled_program():
         limits(1, 1),
         Options(),
     )
-    assert len(jax.jit(compiled.pipeline(None, hosted=False)._first).lower(inputs, None).as_text()) < A.size
+    assert (
+        len(jax.jit(compiled.pipeline(None, hosted=False)._first).lower(inputs, None).as_text())
+        < A.size
+    )
 
 
 def test_solve_runs_inside_jit_and_scan_with_traced_options():

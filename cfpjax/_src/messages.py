@@ -24,6 +24,11 @@ _UNTRIED = (
     " No conic engine ran. `method=cfpjax.Conic()` calls one, also under `jit`, and decides the "
     "problems that `cfpjax.describe` shows as read."
 )
+_FOR_FLOAT64 = {
+    True: " For float64, pass a float64 start.",
+    False: ' For float64, call `jax.config.update("jax_enable_x64", True)` at start-up and pass a '
+    "float64 start.",
+}
 _unread: dict[int, str] = {}
 
 
@@ -109,6 +114,7 @@ def _outcome(solution: "Solution") -> str:
         (np.real(leaf).dtype for leaf in jax.tree.leaves(solution.x)), key=lambda a: a.itemsize
     )
     single = dtype.itemsize < 8
+    wider = _FOR_FLOAT64[jax.config.read("jax_enable_x64")] * single
     match Status(int(solution.status)):
         case Status.FEASIBLE if notes & Note.ROUNDED:
             return (
@@ -120,7 +126,8 @@ def _outcome(solution: "Solution") -> str:
         case Status.STALLED if notes & Note.ROUNDED and violation < np.inf:
             return (
                 f"Stalled {after}: `x` is the answer as nearly as {dtype} can hold it and its "
-                f"data, but its violation is {violation:.3g}. `tol={_above(violation)}` would work."
+                f"data, but its violation is {violation:.3g}. `tol={_above(violation)}` would "
+                f"work.{wider}"
             )
         case Status.UNBOUNDED if solution.value is None:
             return "Unbounded: the set has no end, so it cannot be sampled. Add a `Box`."
@@ -149,13 +156,7 @@ def _outcome(solution: "Solution") -> str:
             )
             if not has_point and violation < np.inf:
                 advice = f"`tol={_above(violation)}` would work. {advice}"
-            if single and jax.config.read("jax_enable_x64"):
-                advice += " For float64, pass a float64 start."
-            elif single:
-                advice += (
-                    ' For float64, call `jax.config.update("jax_enable_x64", True)` at start-up '
-                    "and pass a float64 start."
-                )
+            advice += wider
             return (
                 f"Stalled {after}: the precision allows no more progress. {best} {advice}{untried}"
             )

@@ -91,7 +91,7 @@ def unguarded(function: Callable[Arguments, Returned]) -> Callable[Arguments, Re
 
 
 def with_x64(x64: bool, function: Callable[..., Returned]) -> Callable[..., Returned]:
-    """`function(inputs, ...)` under this setting. The inputs keep the dtypes that they had before."""
+    """`function(inputs, ...)` under this setting. The inputs keep their dtypes."""
     config: Any = jax.config
 
     def wrapped(inputs: Sequence[Any], *rest: Any) -> Returned:

@@ -48,7 +48,7 @@ class Tolerances:
         """What a chain of operations loses: 450 rounding errors, or 15 in float32."""
         self.ridge = eps**0.7
         """Added to a unit Gram matrix, so that dependent normals need no special case."""
-        self.singular = eps**0.6
+        self.singular = eps**0.8
         """A Lanczos pivot below which MINRES has reached the null space."""
 
         # Pivots on the inverse of a Gram matrix. Each step more from that inverse adds error.

@@ -61,7 +61,12 @@ def test_row_sharded_data_is_solved_without_being_gathered(axis_type, method):
         limits(1, 1),
         Options(),
     )
-    text = jax.jit(compiled.pipeline(None, hosted=False)._first).lower(inputs, None).compile().as_text()
+    text = (
+        jax.jit(compiled.pipeline(None, hosted=False)._first)
+        .lower(inputs, None)
+        .compile()
+        .as_text()
+    )
     assert "all-reduce" in text
     assert not re.search(r"f64\[(4000,24|24,4000)\]", text)
 

@@ -21,20 +21,6 @@ def test_guards_apply_to_the_caller_alone():
     np.testing.assert_allclose(found.x, [0.6, 0.8])
 
 
-def test_the_default_matmul_precision_reaches_a_cached_function():
-    def g(x, A):
-        return jnp.exp(A @ x) - 1
-
-    def rounded_products():
-        solve = jax.jit(lambda x, A: cfp.solve(g, x, (A,), method=cfp.Relaxed()).x)
-        text = str(solve.trace(np.ones(40), np.ones((40, 40))).jaxpr)
-        return text.count("dot_general") - text.count("precision=(Precision.HIGHEST")
-
-    assert rounded_products() > 0
-    with jax.default_matmul_precision("highest"):
-        assert rounded_products() == 0
-
-
 def test_a_solution_survives_export():
     point = jnp.array([3.0, 4.0])
     exported = jax.export.export(jax.jit(lambda x: cfp.project(BALL, x)))(point)

@@ -1,19 +1,11 @@
 """The derivative of an optimum in a problem's data, by the implicit function theorem.
 
-A rule maps a problem, and a point at which it is solved, to `(x, duals, value)` as functions of its
-data. Only their derivatives count, and those are right or NaN.
+Each `of_` function gives a solution as a function of that data. Only its derivative
+counts, and that is right or NaN.
 """
 
-from cfpjax._src.derivative.projections import closed_form_duals, of_closed_form, of_polyhedron
-from cfpjax._src.derivative.saddle_point import of_saddle_point
-from cfpjax._src.derivative.tangent import Rule, tangent, unknown
+from cfpjax._src.derivative.closed_form import closed_form_duals, of_closed_form
+from cfpjax._src.derivative.optimum import of_equations, of_optimum
+from cfpjax._src.derivative.tangent import tangent
 
-__all__ = [
-    "Rule",
-    "closed_form_duals",
-    "of_closed_form",
-    "of_polyhedron",
-    "of_saddle_point",
-    "tangent",
-    "unknown",
-]
+__all__ = ["closed_form_duals", "of_closed_form", "of_equations", "of_optimum", "tangent"]

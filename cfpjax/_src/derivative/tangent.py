@@ -8,12 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cfpjax._src.linalg.basics import noise
-from cfpjax._src.problem.problem import Problem
 
 Outputs = tuple[Array, Array, Any]
 """`x`, the duals, and the value or None."""
-Rule = Callable[[Problem, Problem, Any], tuple[Outputs, Array]]
-"""From the problem, the same with no derivative, and its solution. Also says if it holds."""
 
 
 def tangent(
@@ -71,25 +68,3 @@ def _poisoned(sound: Array, inputs: Sequence[Array], outputs: Any) -> Any:
     total = sum((weights(each) * each.real.astype(dtype)).sum() for each in inputs)
     total = lax.custom_linear_solve(lambda each: each, total, solve, symmetric=True)
     return jax.tree.map(lambda each: each + (weights(each) * total).astype(each.dtype), outputs)
-
-
-def solved(
-    residual: Callable[[Array], Array],
-    root: Array,
-    solve: Callable[[Callable[[Array], Array], Array], tuple[Array, Array]],
-) -> Array:
-    """The `root` of a gradient. `solve(times, right)` inverts its Hessian, and says if it could."""
-
-    def checked(times: Any, right: Array) -> Array:
-        solution, converged = solve(times, right)
-        return jnp.where(right.any(), jnp.where(converged, solution, jnp.nan), 0)
-
-    def tangent_solve(times: Any, right: Any) -> Any:
-        return lax.custom_linear_solve(times, right, checked, symmetric=True)
-
-    return lax.custom_root(residual, root, lambda _, at: at, tangent_solve)
-
-
-def unknown(problem: Problem, fixed: Problem, at: Any) -> tuple[Outputs, Array]:
-    """For a function that has no second derivative."""
-    return (at.x, at.duals, jnp.zeros((), at.x.dtype)), jnp.array(False)

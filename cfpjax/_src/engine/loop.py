@@ -10,7 +10,8 @@ from jax import Array, lax
 
 from cfpjax._src import native
 from cfpjax._src.engine.rules import RUNNING, Rule, Turn
-from cfpjax._src.linalg.basics import count, epsilon, largest, select
+from cfpjax._src.linalg.basics import epsilon, largest, select
+from cfpjax._src.linalg.count import count
 from cfpjax._src.methods.base import Best, Method, Move, checked_step
 from cfpjax._src.problem.problem import Point, Problem
 from cfpjax._src.solution import Solution

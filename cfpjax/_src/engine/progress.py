@@ -6,7 +6,8 @@ from typing import Any
 import jax
 from jax import Array
 
-from cfpjax._src.engine.rules import Rule, Turn, count
+from cfpjax._src.engine.rules import Rule, Turn
+from cfpjax._src.linalg.count import count
 
 
 def effects() -> Any:

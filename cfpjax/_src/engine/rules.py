@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from cfpjax._src.engine.plateau import Plateau
-from cfpjax._src.linalg.basics import count, divide, epsilon, largest, select
+from cfpjax._src.linalg.basics import divide, epsilon, largest, select
+from cfpjax._src.linalg.count import count
 from cfpjax._src.methods.base import Best, Method, Move, Stage
 from cfpjax._src.methods.guard import Guarded
 from cfpjax._src.problem.problem import Point, Problem

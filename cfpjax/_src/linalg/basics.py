@@ -101,15 +101,6 @@ def _scrambled(bits: Array, seed: Array | int) -> Array:
     return bits
 
 
-def count(flag: Array, axis: str | None) -> Array:
-    """For how many members of the batch along the `vmap` axis `axis` this holds.
-
-    A `cond` on that stays a `cond`, where one on `flag` would run both sides.
-    """
-    own = flag.astype(jnp.int32)
-    return own if axis is None else lax.psum(own, axis)
-
-
 def select(condition: Array | bool, chosen: Any, other: Any) -> Any:
     """`jnp.where` with one condition over two pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)

@@ -24,10 +24,13 @@ class _State(NamedTuple):
     steps: Array
 
 
-def minres(apply: Callable[[Array], Array], b: Array, most_steps: int) -> tuple[Array, Array]:
+def minres(
+    apply: Callable[[Array], Array], b: Array, most_steps: int, error: float = 0
+) -> tuple[Array, Array]:
     """A least-squares solution of `apply(x) = b`, and whether it converged.
 
-    The operator should be scaled to a norm near 1.
+    The operator should be scaled to a norm near 1. If it is a Gram matrix whose rows have a
+    relative `error`, what that could explain counts as its null space.
     """
     size, limits = norm(b), Tolerances.of(b)
     zero, zeros = jnp.zeros_like(size), jnp.zeros_like(b)
@@ -41,7 +44,7 @@ def minres(apply: Callable[[Array], Array], b: Array, most_steps: int) -> tuple[
         delta = s.cosine * s.above + s.sine * alpha
         diagonal, above = s.sine * s.above - s.cosine * alpha, -s.cosine * beta
         # The residual has reached the null space: going on would only inflate `x` along it.
-        exhausted = jnp.hypot(diagonal, above) <= limits.singular
+        exhausted = jnp.hypot(diagonal, above) <= max(limits.singular, error**2)
         inverse = jnp.where(exhausted, 0, divide(1, jnp.hypot(diagonal, beta)))
         cosine, sine = diagonal * inverse, beta * inverse
         direction = (vector - s.farther * s.directions[0] - delta * s.directions[1]) * inverse

@@ -5,7 +5,8 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cfpjax._src.linalg.basics import count, epsilon, largest, select
+from cfpjax._src.linalg.basics import epsilon, largest, select
+from cfpjax._src.linalg.count import count
 from cfpjax._src.methods.cuts import Cuts
 from cfpjax._src.problem.blocks import Rows
 from cfpjax._src.problem.problem import Problem, worst
@@ -67,7 +68,7 @@ def most_pivots(rows: Rows, wanted: Array) -> Array:
 
 
 def certificate(problem: Problem, rows: Rows, start: Array, found: Projected) -> Finding:
-    """Check whether the weights of a projection show that the `rows` about `start` have no point."""
+    """Whether the weights of a projection show that the `rows` about `start` have no point."""
     own = Rows(*(each[found.rows] for each in rows))
     held = Cuts.normalised(own, found.rows, start, jnp.zeros_like(found.rows, bool))
     return check_certificate(problem, held.minorants(start, found.weights), abs(found.weights))[0]

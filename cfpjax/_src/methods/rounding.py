@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cfpjax._src.linalg.basics import count, divide, dot, epsilon, finite, largest, select
+from cfpjax._src.linalg.basics import divide, dot, epsilon, finite, largest, select
+from cfpjax._src.linalg.count import count
 from cfpjax._src.problem.problem import Problem, worst
 from cfpjax._src.verify import probes
 
@@ -51,7 +52,7 @@ def round_inside(
     axis: str | None = None,
     free: Array | bool = False,
 ) -> Rounded:
-    """The best point near `x`, or unless that is `wanted`, `x` itself. `free` values are ignored."""
+    """The best point near `x` if that is `wanted`, or else `x`. `free` values are ignored."""
     coarse, (lower, upper) = problem.coarse, problem.bounds
     eps = epsilon(x) if coarse is None else coarse.unknowns.epsilon
     forgives = jnp.array(False) if coarse is None else coarse.forgives

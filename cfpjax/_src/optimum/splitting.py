@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cfpjax._src.linalg.basics import count, divide, dot, largest, norm
+from cfpjax._src.linalg.basics import divide, dot, largest, norm
+from cfpjax._src.linalg.count import count
 from cfpjax._src.optimum.duals import accuracy
 from cfpjax._src.problem.problem import Problem
 

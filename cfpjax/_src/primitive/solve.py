@@ -88,10 +88,9 @@ class _Tangent(linear.Linear):
         *inputs, status, words = arrays[: self.fixed]
         changes = dict(zip(self.moving, arrays[self.fixed :], strict=True))
         function = functools.partial(self.program.working.differentiable, self.solve.hosted)
-        innermost, *outer = [axes for axes, _ in self.solve.batches] or [None]
-        tangent = functools.partial(derivative.tangent, function, innermost)
-        for axes in outer:
-            assert axes is not None
+        batches = [axes for axes, _ in self.solve.batches]
+        tangent = functools.partial(derivative.tangent, function, next(iter(batches), None))
+        for axes in batches[1:]:
             tangent = jax.vmap(tangent, (list(axes), 0, 0, {k: axes[k] for k in changes}))
         found = jax.tree.leaves(tangent(inputs, words, status == Status.FEASIBLE.value, changes))
         return [each.astype(spec.dtype) for each, spec in zip(found, self.outputs, strict=True)]
@@ -155,6 +154,6 @@ def _recalled(body: _Solve, inputs: list[Array], outputs: list[Array]) -> list[A
 @functools.partial(_recalled.defjvp, symbolic_zeros=True)
 def _(body: _Solve, primals: Any, tangents: Any) -> tuple[Any, Any]:
     changes = {k: t for k, t in enumerate(tangents[0]) if not isinstance(t, SymbolicZero)}
-    found = _changes(body, *primals, changes) if changes else {}
+    found = _changes(body, primals[0], primals[1], changes) if changes else {}
     zeros = map(jaxprs.zero_tangent, primals[1])
     return _recalled(body, *primals), [found.get(k, zero) for k, zero in enumerate(zeros)]

@@ -28,9 +28,9 @@ def as_rows(problem: Problem) -> Problem:
         if block.has_pieces:
             levels, slope = jax.linearize(lambda x: block.function.pieces(x).ravel(), origin)
             matrix = jax.vmap(slope, 0, 1)(jnp.eye(origin.size, dtype=origin.dtype))
-            return _slabs(Rows(finite(matrix), jnp.full_like(levels, -jnp.inf), -levels))
+            return slabs(Rows(finite(matrix), jnp.full_like(levels, -jnp.inf), -levels))
         is_function = isinstance(block.operator, AffineFunction)
-        return _slabs(block.linearize(origin)) if is_function else block
+        return slabs(block.linearize(origin)) if is_function else block
 
     return dataclasses.replace(problem, blocks=[*map(rows, problem.blocks)], objective=objective)
 
@@ -70,12 +70,12 @@ def unweighted(problem: Problem) -> tuple[Problem, Callable[[Array], Array]]:
         start, restored = problem.start / scales, functools.partial(jnp.multiply, scales)
         scaled = functools.partial(jnp.multiply, scales)
     parts = [block.linearize(origin) for block in problem.blocks]
-    blocks = [_slabs(rows._replace(jacobian=scaled(rows.jacobian))) for rows in parts]
-    plain = {"blocks": blocks, "start": start, "objective": Distance(start, None), "coarse": None}
-    return dataclasses.replace(problem, **plain), restored
+    blocks = [slabs(rows._replace(jacobian=scaled(rows.jacobian))) for rows in parts]
+    plain = dataclasses.replace(problem, blocks=blocks, start=start, coarse=None)
+    return dataclasses.replace(plain, objective=Distance(start, None)), restored
 
 
-def _slabs(rows: Rows) -> Slabs:
+def slabs(rows: Rows) -> Slabs:
     like = jax.ShapeDtypeStruct(rows.upper.shape, rows.upper.dtype)
     return Slabs(Dense(rows.jacobian), rows.lower, rows.upper, like, rows.jacobian.size)
 

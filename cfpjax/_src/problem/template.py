@@ -64,6 +64,7 @@ class Template:
         self._leaves, self._treedef = jax.tree.flatten((constraints, args, goal))
         self._data = [leaf for leaf in self._leaves if is_spec(leaf)]
         self._given = [*jax.tree.leaves(x0), *self._data]
+        self._structure: Any
         paths, self._structure = jax.tree.flatten_with_path(constraints, is_leaf=is_constraint)
         self.labels = [_label(label, path) for path, _ in paths]
         sets = [as_set(item, label) for (_, item), label in zip(paths, self.labels, strict=True)]

@@ -123,11 +123,11 @@ class Widening:
         flags = _inner_flags(written, moving)
         params = {name: self._parameter(name, value, flags) for name, value in params.items()}
         new = new.replace(params=params)
-        if _dtypes(new) == _dtypes(written):
-            return new
+        is_same = _dtypes(new) == _dtypes(written)
         if op in jaxprs.WITH_RULES:
-            return self._with_rule(written, new)
-        if op not in _FIXED and _is_well_typed(new):
+            has_products = _PRODUCTS & jaxprs.primitives(jaxprs.body(written))
+            return new if is_same and not has_products else self._with_rule(written, new)
+        if is_same or (op not in _FIXED and _is_well_typed(new)):
             return new
         self.rigid |= any(moving) and bool(written.outvars)
         return self._between_conversions(written, new)

@@ -91,7 +91,7 @@ def prepare(
     parts = [*map(operator.call, found.keys, leaves)]
     mesh = jax.sharding.get_abstract_mesh()
     setting = kind, options, config.jax_enable_x64, mesh
-    key = (setting, treedef, *parts)
+    key: Any = (setting, treedef, *parts)
     entry = _programs.get(key)
     traced = found.traced or isinstance(limits, jax.core.Tracer)
     if entry is None or not entry.captures.unchanged():

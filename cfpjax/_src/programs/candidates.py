@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,8 @@ from cfpjax._src.batching import Batch
 from cfpjax._src.engine.job import Inputs, Result, compiled
 from cfpjax._src.linalg.basics import select
 from cfpjax._src.optimum.haugazeau import Warm
-from cfpjax._src.optimum.multipliers import Iterate
+from cfpjax._src.optimum.multipliers import Iterate, Sites
+from cfpjax._src.optimum.multipliers.handed import on_rows, refined, scaled
 from cfpjax._src.problem.problem import Problem
 from cfpjax._src.programs import results, warm_starts
 from cfpjax._src.programs.feasibility import Program
@@ -43,7 +44,7 @@ class CandidateProgram(Program):
     They hand on their results in the working precision, and only the last one is rounded.
     """
 
-    fields_with_derivative = "x", "duals", "multipliers", "value"
+    fields_with_derivative: ClassVar[tuple[str, ...]] = "x", "duals", "multipliers", "value"
 
     @property
     def goal(self) -> Question:
@@ -189,18 +190,31 @@ class CandidateProgram(Program):
     def differentiable(self, hosted: bool, inputs: Inputs, saved: Array) -> tuple[Any, Array]:
         problem, fixed = (self.unpack(each)[0] for each in (inputs, lax.stop_gradient(inputs)))
         at = words.unpacked(saved, jax.eval_shape(lambda: _saved(self._first_carry(fixed))))
-        rule: derivative.Rule = derivative.of_closed_form
-        if isinstance(at, Candidate):
-            rule = derivative.of_polyhedron if self.structure.is_polyhedral else derivative.unknown
-        elif at is not None:
-            assert self.structure.sites is not None
-            call = self.context(None, hosted=False)
-            given = "point" if hosted else route.iterate_found(self.structure, call)
-            rule = functools.partial(derivative.of_saddle_point, self.structure.sites, given)
-        (x, duals, value), trusted = rule(problem, fixed, at)
+        sites, trusted = at and self.structure.sites, jnp.array(True)
+        if at is None:
+            x, duals, value = derivative.of_closed_form(problem)
+        elif sites is None:  # A function has no second derivative.
+            x, duals, value, trusted = at.x, at.duals, at.x[0], ~trusted
+        else:
+            at, trusted = self._iterate(fixed, sites, at, hosted)
+            x, duals, value = derivative.of_optimum(problem, fixed, sites, at)
         duals, sizes = map(self.template.values.unravel, (duals, abs(duals)))
         value = value if self.goal == "least" else None
         return (self.template.unknowns.unravel(x), duals, sizes, value), trusted
+
+    def _iterate(
+        self, problem: Problem, sites: Sites, at: Any, hosted: bool
+    ) -> tuple[Iterate, Array]:
+        """What another stage's answer lacks of Newton's iterate is found, if it can be."""
+        if self.structure.is_polyhedral:
+            return on_rows(problem, sites, at.x, at.duals), jnp.array(True)
+        call = self.context(None, hosted=False)
+        match "point" if hosted else route.iterate_found(self.structure, call):
+            case "point":
+                return refined(sites, problem, at)
+            case "multipliers":
+                at = scaled(sites, problem, at)
+        return at, at.scaling.lengths.any()
 
 
 def _saved(extra: Carry | None) -> Iterate | Candidate | None:

@@ -133,7 +133,7 @@ class Program:
         """Whether its stages can only be traced inside the caller's own trace.
 
         That is so if a function has a collective, or if code that we cannot trace ahead, a custom
-        derivative or a method's step, closes over a tracer. Trying that code also raises its errors.
+        derivative or a method's step, closes over a tracer. Trying it also raises its errors.
         """
         traces, named = self.template.traces.values(), not isinstance(self.method, Auto | Conic)
         named &= self.goal == "any"

@@ -4,15 +4,15 @@ import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from cfpjax._src import verify
+from cfpjax._src import verify, words
 from cfpjax._src.engine.job import Inputs, Job, Result, Rules
-from cfpjax._src.linalg.basics import select
+from cfpjax._src.linalg.basics import divide, largest
 from cfpjax._src.methods import polyhedral
 from cfpjax._src.problem.problem import worst
 from cfpjax._src.programs import results
-from cfpjax._src.repair import soft_rows
+from cfpjax._src.repair import equalities, soft_rows
 from cfpjax._src.repair.goal import SlackProgram
 from cfpjax._src.repair.soft_rows import Soft
 from cfpjax._src.route import Kind, Step
@@ -21,7 +21,7 @@ from cfpjax._src.status import Status
 
 
 class SoftRowsProgram(SlackProgram):
-    """The `extra` of a result is its `_sides`."""
+    """The `extra` of a result is what `_saved` packs."""
 
     fields_with_derivative = ("x",)
 
@@ -43,7 +43,9 @@ class SoftRowsProgram(SlackProgram):
         found.status = jnp.where(found.success, nearest, found.status)
         sound = jnp.isfinite(self.weights(inputs)).all()
         found.status = jnp.where(sound, found.status, jnp.int32(Status.NONFINITE))
-        return Result(self.present(problem, found), _sides(candidate.duals, elastic=False))
+        return Result(
+            self.present(problem, found), _saved(candidate.x, candidate.duals, elastic=False)
+        )
 
     def _by_gram_inverse(self, inputs: Inputs, previous: Result, *_: Any) -> Result:
         (problem, _method, max_steps), soft = self.unpack(inputs), self._soft(inputs)
@@ -88,20 +90,27 @@ class SoftRowsProgram(SlackProgram):
             steps=begun.steps + solved,
             evaluations=begun.evaluations + 2,
         )
-        return Result(self.present(problem, solution), _sides(found.multipliers, elastic=True))
+        return Result(self.present(problem, solution), _saved(x, found.multipliers, elastic=True))
 
     def _blank(self, inputs: Inputs) -> Result:
         begun = self.begin(self.unpack(inputs)[0], None)
-        return Result(results.structured(self.template, begun), _sides(begun.conflict, False))
+        return Result(
+            results.structured(self.template, begun), _saved(begun.x, begun.conflict, False)
+        )
 
     def differentiable(self, hosted: bool, inputs: Inputs, saved: Array) -> tuple[Any, Array]:
-        problem, soft = self.unpack(inputs)[0], self._soft(inputs)
-        signs, elastic = saved[:-1].astype(problem.start.dtype), saved[-1] > 0
-        hard = Soft(problem.linearize(problem.start), 0 * soft.inverse_root_penalty, soft.unit)
-        move = soft_rows.moved(select(elastic & signs.any(), soft, hard), signs)
-        return self.template.unknowns.unravel(problem.start + move), jnp.array(True)
+        problem, weights = self.unpack(inputs)[0], self.weights(inputs)
+        lower, upper = problem.bounds
+        x, signs, elastic = words.unpacked(saved, (problem.start, lower, jnp.array(True)))
+        kept = 0, len(lower) - len(weights)
+        sides = jnp.where(
+            jnp.pad(weights == 0, kept) & elastic, 0, jnp.where(lower == upper, 1, signs)
+        )
+        weights = elastic * divide(weights, lax.stop_gradient(largest(weights)))
+        x, holds = equalities.repaired(problem, jnp.pad(weights, kept), x, sides)
+        return self.template.unknowns.unravel(x), holds
 
 
-def _sides(multipliers: Array, elastic: bool) -> Array:
-    """The bound that each row holds or misses, and then whether the rows could miss."""
-    return jnp.append(jnp.sign(multipliers), elastic).astype(jnp.int32)
+def _saved(x: Array, multipliers: Array, elastic: bool) -> Array:
+    """The point, the bound that each row holds or misses, and whether the rows could miss."""
+    return words.packed((x, jnp.sign(multipliers), jnp.array(elastic)))

@@ -71,6 +71,7 @@ class RepairProgram(SlackProgram):
         working = self.working
 
         def blank(inputs: Inputs) -> Solution:
+            working.weights(inputs)  # Their shapes are checked at the call.
             begun = working.begin(working.unpack(inputs)[0], None)
             return working._presented(begun, begun.conflict)
 

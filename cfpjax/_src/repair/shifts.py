@@ -225,7 +225,7 @@ def _judged(found: Solution, weights: Array, tol: Array, ranked: bool) -> Soluti
 def _least(solve: _Solver, earlier: Result | None) -> tuple[Solution, Result | None]:
     """One solve for each tier. The next lighter values take part, as far as they can sway it."""
     (constraints, point, cost, tol, _), count = solve.problem, solve.program.method.tiers[-1]
-    start = point, np.zeros(cost.weights.shape, cost.weights.dtype)
+    start: Any = point, np.zeros(cost.weights.shape, cost.weights.dtype)
     if count == 1 or cost.ranked:
         result = solve(Lowest(cost), constraints, start, earlier)
         return _judged(result.solution, cost.weights, tol, bool(cost.ranked)), result

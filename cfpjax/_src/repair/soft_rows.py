@@ -5,10 +5,8 @@ Each round of the method gains a factor of about `r**2`. It converges to the nea
 points of least slack, whether or not the rows conflict (Chiche and Gilbert, 2016).
 """
 
-import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.ops import segment_sum
@@ -110,41 +108,3 @@ def _duals(soft: Soft, multipliers: Array, gains: Array) -> Array:
     """A row that only holds the nearest point gains nothing but noise."""
     firm = (multipliers * gains > 0) | (soft.rows.lower == soft.rows.upper)
     return jnp.where(firm & (multipliers != 0), gains, 0) * soft.unit**2
-
-
-@jax.custom_jvp
-def moved(soft: Soft, sides: Array) -> Array:
-    """Zeros, with the derivative of the point that the method finds on these `sides`."""
-    return jnp.zeros_like(soft.rows.jacobian[0])
-
-
-@moved.defjvp
-def _(primals: tuple[Soft, Array], tangents: tuple[Soft, Array]) -> tuple[Array, Array]:
-    on_sides = functools.partial(_on_sides, sides=lax.stop_gradient(primals[1]))
-    return moved(*primals), jax.jvp(on_sides, primals[:1], tangents[:1])[1]
-
-
-def _on_sides(soft: Soft, sides: Array) -> Array:
-    """The rounds of the method, with the active rows as equations."""
-    matrix, lower, upper = soft.rows
-    active, eps = (sides != 0) | (lower == upper), epsilon(matrix)
-    scales = lax.stop_gradient(divide(active.astype(matrix.dtype), norm(matrix)))
-    normals, inverse_root_penalty = (
-        matrix * scales[:, None],
-        jnp.square(soft.inverse_root_penalty * scales),
-    )
-    bounds = jnp.where(active, jnp.where(sides > 0, upper, lower), 0) * scales
-    # The damping only makes dependent equalities solvable: the corrections undo it.
-    gram = dot(normals, normals.T) + jnp.diag(
-        inverse_root_penalty + (scales == 0) + 4 * len(sides) ** 0.5 * eps
-    )
-    factors = jax.scipy.linalg.lu_factor(lax.stop_gradient(gram))
-
-    def correct(state: tuple[Array, Array, Array], renew: Array) -> tuple[tuple[Array, ...], None]:
-        multipliers, before = state[1], jnp.where(renew, state[1], state[2])
-        miss = dot(normals, state[0]) - bounds - inverse_root_penalty * (multipliers - before)
-        change = jax.scipy.linalg.lu_solve(factors, miss)
-        return (state[0] - dot(change, normals), multipliers + change, before), None
-
-    begun = jnp.zeros_like(matrix[0]), jnp.zeros_like(bounds), jnp.zeros_like(bounds)
-    return lax.scan(correct, begun, jnp.arange(12) % 4 == 0)[0][0]  # type: ignore[arg-type]

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from cfpjax._src import jaxprs
-from cfpjax._src.linalg.basics import epsilon, total
+from cfpjax._src.linalg.basics import divide, epsilon, total
 from cfpjax._src.node import Node as Pytree
 from cfpjax._src.node import static
 from cfpjax._src.problem.trace import CHOICES
@@ -156,9 +156,9 @@ class Envelope:
         if node.op == "cfpjax_length" and own[0]:
             return self.outside(own[0][0], own[0][1], Kind.KINK), None
         if node.op == "sqrt" and isinstance(own[0], Squares) and not graph.is_smoothed(node):
-            return self.kink(supports.BALL, own[0].roots), None
+            return self._length(own[0]), None
         if is_square(node) and node.inputs[0].op == "sqrt" and isinstance(own[0], Squares):
-            return jnp.square(own[0].roots).sum(-1), own[0]  # A squared norm has no tip.
+            return own[0].value, own[0]  # A squared norm has no tip.
         if node.op == "sqrt" and isinstance(own[0], Squares):
             return _root(inputs[0]), own[0] if all(map(is_square, graph.users[node])) else None
         if node.op == "reduce_sum":
@@ -169,6 +169,13 @@ class Envelope:
         inner = {op for each in jaxprs.inner(node) for op in jaxprs.primitives(each)}
         self.hidden |= bool({node.op, *inner} & (CHOICES - {"cond", "select_n"})) or by_index
         return None, forms.squares(node, inputs, own)
+
+    def _length(self, form: Squares) -> Array:
+        length = self.kink(supports.BALL, form.roots)
+        if not self._in_data or form.weightless is None:
+            return length
+        roots = _root(form.value) + _root(form._replace(weightless=None).value)
+        return length + divide(form.weightless, roots)
 
     def _hinge(self, node: Node, values: dict[Node, Any]) -> Array:
         """The larger or the smaller case. If they do not meet, it stays as it was written."""
@@ -213,7 +220,7 @@ class Envelope:
         size = jnp.where(size > 0, size, 1) * jnp.where(weights[..., :1] < weights[..., -1:], -1, 1)
         value = size[..., 0] * self.kink(supports.ordered(weights / size), form.operand)
         if self._in_data:
-            value += ((weights - lax.stop_gradient(weights)) * -jnp.sort(-form.operand)).sum(-1)
+            value += _change_of_weights(weights, -jnp.sort(-form.operand))
         rest = jnp.broadcast_to(form.offset * form.weights, shape).sum(form.axis, keepdims=True)
         return jnp.expand_dims(value, form.axis) + rest
 
@@ -283,6 +290,15 @@ def _envelope(u: Array, y: Array, rho: Array, v: Array) -> Array:
 def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     (_, y, rho, v), (du, dy, *_) = primals, tangents
     return _envelope(*primals), v * du + (v - y) / rho * dy
+
+
+@jax.custom_jvp
+def _change_of_weights(weights: Array, ordered: Array) -> Array:
+    """Zero, with what an envelope's own rule leaves out: the change of its set."""
+    return jnp.zeros(weights.shape[:-1], weights.dtype)
+
+
+_change_of_weights.defjvp(lambda at, d: (_change_of_weights(*at), (d[0] * at[1]).sum(-1)))
 
 
 @jax.custom_jvp

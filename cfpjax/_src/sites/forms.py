@@ -15,9 +15,16 @@ _MOST_WEIGHTS = 1000
 
 
 class Squares(NamedTuple):
-    """`(roots**2).sum(-1)`."""
+    """A sum of squares, along the last axis of their `roots`."""
 
     roots: Array
+    weightless: Array | None = None
+    """Zeros: the terms whose weight is zero. They keep a derivative in it, which its root loses."""
+
+    @property
+    def value(self) -> Array:
+        total = jnp.square(self.roots).sum(-1)
+        return total if self.weightless is None else total + self.weightless
 
 
 def squares(node: Node, inputs: list[Any], forms: list[Any]) -> Squares | None:
@@ -26,30 +33,40 @@ def squares(node: Node, inputs: list[Any], forms: list[Any]) -> Squares | None:
         return None
     if is_square(node):
         return Squares(inputs[0][..., None])
-    known = [each.roots for each in forms if isinstance(each, Squares)]
+    known = [each for each in forms if isinstance(each, Squares)]
     if node.op == "dot_general" and node.shape == () and node.inputs[0] is node.inputs[1]:
         return Squares(inputs[0]) if inputs[0].ndim == 1 else None
     if not known:
         return None
+    if node.op in ("mul", "div"):
+        return _scaled(node, inputs, forms)
     if node.op == "add" and len(known) == 2:
-        parts = [jnp.broadcast_to(each, (*node.shape, each.shape[-1])) for each in known]
-        return Squares(jnp.concatenate(parts, -1))
-    if node.op == "reduce_sum":
+        parts = [jnp.broadcast_to(a.roots, (*node.shape, a.roots.shape[-1])) for a in known]
+        roots = jnp.concatenate(parts, -1)
+    elif node.op == "reduce_sum":
         axes = node.params["axes"]
-        roots = jnp.moveaxis(known[0], axes, range(-len(axes), 0))
-        return Squares(roots.reshape(*node.shape, -1))
-    if node.op in jaxprs.MOVES:
-        return Squares(jax.vmap(node.run, -1, -1)(known[0]))  # type: ignore[misc, type-var]
-    return _scaled(node, inputs, forms) if node.op in ("mul", "div") else None
+        roots = jnp.moveaxis(known[0].roots, axes, range(-len(axes), 0)).reshape(*node.shape, -1)
+    elif node.op in jaxprs.MOVES:
+        roots = jax.vmap(node.run, -1, -1)(known[0].roots)  # type: ignore[misc, type-var]
+    else:
+        return None
+    if all(each.weightless is None for each in known):
+        return Squares(roots)
+    rests = (
+        0 * each.roots[..., 0] if each.weightless is None else each.weightless for each in known
+    )
+    return Squares(roots, node.run(*rests))  # type: ignore[misc]
 
 
 def _scaled(node: Node, inputs: list[Any], forms: list[Any]) -> Squares | None:
     own = int(isinstance(forms[1], Squares) and node.op != "div")
-    if node.inputs[1 - own].varies or not isinstance(forms[own], Squares):
+    if node.inputs[1 - own].varies or not isinstance(form := forms[own], Squares):
         return None
     factor = 1 / inputs[1] if node.op == "div" else inputs[1 - own]
     root = jnp.where(factor == 0, 0, jnp.sqrt(jnp.where(factor == 0, 1, factor)))
-    return Squares(forms[own].roots * root[..., None])
+    weightless = jnp.where(factor == 0, factor, 0) * form._replace(weightless=None).value
+    weightless += 0 if form.weightless is None else factor * form.weightless
+    return Squares(form.roots * root[..., None], weightless)
 
 
 class Ranked(NamedTuple):

@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cfpjax._src.linalg.basics import count, epsilon, largest
+from cfpjax._src.linalg.basics import epsilon, largest
+from cfpjax._src.linalg.count import count
 from cfpjax._src.problem.problem import Problem, worst
 from cfpjax._src.verify import probes
 

@@ -29,11 +29,11 @@ def farkas(
         scale: The size of the points that have been seen.
         data: The epsilon of the data, if that is coarser than the arrays are.
     """
-    eps, xp = max(epsilon(residual), data), residual.__array_namespace__()
+    eps, xp = epsilon(residual), residual.__array_namespace__()
     bound = abs(residual) + eps * mass
     most = xp.maximum(bound.max(), xp.finfo(bound.dtype).tiny)
     radius = gap / most / xp.sqrt(xp.maximum(((bound / most) ** 2).sum(), 1)) - away
-    reaches = radius > Tolerances(eps).certified_radius * scale
+    reaches = radius > Tolerances(max(eps, data)).certified_radius * scale
     return (gap > 0) & (abs(residual) <= allowed).all() & reaches, radius
 
 

@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cfpjax._src.linalg.basics import count, divide, epsilon, largest
+from cfpjax._src.linalg.basics import divide, epsilon, largest
+from cfpjax._src.linalg.count import count
 from cfpjax._src.linalg.minres import minres
 from cfpjax._src.problem.blocks import Halfspaces, Slabs
 from cfpjax._src.problem.objective import Cost

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cfpjax._src.linalg.basics import count, epsilon
+from cfpjax._src.linalg.basics import epsilon
+from cfpjax._src.linalg.count import count
 from cfpjax._src.problem import reductions
 from cfpjax._src.problem.objective import Cost
 from cfpjax._src.problem.problem import Problem, worst

@@ -12,9 +12,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cfpjax._src.engine import loop
 from cfpjax._src.engine.plateau import Plateau
-from cfpjax._src.engine.rules import Budget, Stall
 from cfpjax._src.linalg.basics import divide, dot, epsilon, largest, select
 from cfpjax._src.methods.base import Best, Method, Move, Stage
 from cfpjax._src.node import static
@@ -26,8 +24,6 @@ from cfpjax._src.optimum.multipliers.lagrangian import Lagrangian, Sites
 from cfpjax._src.optimum.multipliers.state import FIRST_STIFFNESS, Iterate, Memory
 from cfpjax._src.problem.problem import Point, Problem, Shape
 from cfpjax._src.sites.envelope import Kind
-from cfpjax._src.solution import Solution
-from cfpjax._src.status import UNFINISHED
 from cfpjax._src.tolerances import Tolerances
 from cfpjax._src.verify import Candidate
 
@@ -249,22 +245,3 @@ def _is_stuck(memory: Memory) -> Array:
     lost = ~jnp.isfinite(memory.gradient).all() & (memory.inner > _MOST_NUDGES)
     idle = (memory.plateau.length >= _MOST_IDLE_ROUNDS) | (memory.inset > 1000)
     return lost | idle | (memory.reach > epsilon(memory.reach) ** -2)
-
-
-def scaled(sites: Sites, problem: Problem, at: Iterate) -> Iterate:
-    """With its scales, for an exact answer of another stage to a problem with no kink."""
-    model = newton.linearize(Lagrangian(problem, sites), at.x, at.y, at.rho(sites))
-    scaling = equilibrate(problem, sites, at.x, model, jnp.abs(at.y), at.scaling)[0]
-    return at._replace(scaling=select(at.scaling.lengths.any(), at.scaling, scaling))
-
-
-def refined(sites: Sites, problem: Problem, at: Iterate, steps: int) -> tuple[Iterate, Array]:
-    """The iterate that it reaches from another stage's answer, and whether it converged."""
-    zero, count = jnp.zeros((), at.x.dtype), jnp.int32(0)
-    begun = Solution(at.x, count, zero, count, count, None, zero, None)
-    method = Multipliers(sites, at)
-    found, memory = loop.run(
-        method, [Budget(jnp.int32(steps)), Stall(UNFINISHED)], problem, begun, None
-    )
-    nearly = memory.stationary & (memory.residual <= 100 * Tolerances.of(zero).newton_residual)
-    return memory.at, found.success | nearly

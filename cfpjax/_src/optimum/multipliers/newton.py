@@ -9,12 +9,12 @@ from jax import Array, lax
 
 from cfpjax._src.linalg import banded
 from cfpjax._src.linalg.basics import divide, dot, epsilon, finite, noise, norm, plain_norm, select
+from cfpjax._src.linalg.cg import conjugate_gradients
 from cfpjax._src.optimum.multipliers.lagrangian import Evaluation, Lagrangian, Sites
 
 _MOST_DENSE_ENTRIES = 2**21
 _PROBES = 8
 _MOST_TRIALS = 40
-_MOST_ITERATIONS = 1000
 _FLAT = 0.25
 """The search ends where the slope has fallen to this share."""
 
@@ -115,7 +115,7 @@ def _iterative(model: Model, damping: Array) -> System:
 
     def solve(right: Array, accuracy: Any) -> Array:
         scale = norm(right * lax.rsqrt(jacobi))
-        return scale * _conjugate_gradients(
+        return scale * conjugate_gradients(
             lambda step: model.along(step)[0] + damping * step,
             precondition,
             divide(right, scale),
@@ -123,26 +123,6 @@ def _iterative(model: Model, damping: Array) -> System:
         )
 
     return System(solve, lambda x: 2 * diagonal * jnp.abs(x))
-
-
-def _conjugate_gradients(
-    times: Callable[[Array], Array],
-    precondition: Callable[[Array], Array],
-    right: Array,
-    is_large: Callable[[Array], Array],
-) -> Array:
-    def step(state: Any) -> Any:
-        x, residual, direction, before, count = state
-        descent = precondition(residual)
-        squared = dot(residual, descent)
-        direction = descent + squared / before * direction
-        image = times(direction)
-        bend = dot(direction, image)
-        rate = jnp.where(bend > 0, squared / bend, jnp.nan)
-        return x + rate * direction, residual - rate * image, direction, squared, count + 1
-
-    begun = 0 * right, right, 0 * right, jnp.ones((), right.dtype), jnp.int32(0)
-    return lax.while_loop(lambda s: is_large(s[1]) & (s[4] < _MOST_ITERATIONS), step, begun)[0]
 
 
 class _Search(NamedTuple):

@@ -1,0 +1,52 @@
+"""The derivative of a repair of linear rows, once it is known which bounds they hold or miss.
+
+With those rows as equations, both the least slack and the nearest point that needs no more are
+weighted projections in the unknowns `(x, slack)`. So they are two passes of the same code.
+"""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from cfpjax._src import derivative
+from cfpjax._src.kkt import NewtonSystem
+from cfpjax._src.optimum.multipliers import Iterate, Sites
+from cfpjax._src.optimum.multipliers.handed import scaled
+from cfpjax._src.problem.blocks import Rows
+from cfpjax._src.problem.objective import Distance
+from cfpjax._src.problem.problem import Problem
+from cfpjax._src.problem.reductions import slabs
+
+
+def repaired(problem: Problem, weights: Array, x: Array, sides: Array) -> tuple[Array, Array]:
+    """`x` as a function of the data, and whether that holds.
+
+    Args:
+        weights: One for each row, which is zero if the row is not to miss its bound.
+        sides: 1 or -1 for the bound of each row that is an equation, and otherwise 0.
+    """
+    matrix, lower, upper = problem.linearize(jnp.zeros_like(x))
+    bounds, soft = jnp.where(sides > 0, upper, lower), (weights > 0) & (sides != 0)
+
+    def posed(data: tuple[Array, ...], first: Array) -> Problem:
+        matrix, bounds, weights, point, slack = data
+        levels = [jnp.where(sides == 0, end, bounds + slack) for end in (-jnp.inf, jnp.inf)]
+        rows = Rows(jnp.hstack([matrix, -jnp.diag(1.0 * (soft & first))]), *levels)
+        metric = jnp.append(jnp.full_like(x, ~first), jnp.where(soft, weights**2, 1))
+        start = jnp.append(point, 0 * slack)
+        own = {"blocks": [slabs(rows)], "objective": Distance(start, metric), "start": start}
+        return dataclasses.replace(problem, **own)  # type: ignore[arg-type]
+
+    def one_pass(last: tuple[Array, Array], first: Array) -> tuple[tuple[Array, Array], Array]:
+        data = matrix, bounds, weights, problem.start, last[1]
+        moving, fixed = posed(data, first), posed(lax.stop_gradient(data), first)
+        sites, guess = Sites(fixed), jnp.append(x, 0 * sides)
+        system = NewtonSystem(
+            fixed, sites, scaled(sites, fixed, Iterate.cold(guess, 0 * sides, sites))
+        )
+        found, converged = derivative.of_equations(moving, system)
+        return (found[: x.size], found[x.size :]), converged
+
+    (x, _), converged = lax.scan(one_pass, (x, 0 * sides), jnp.array([True, False]))
+    return x, converged.all()
