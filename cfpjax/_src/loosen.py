@@ -52,7 +52,7 @@ def loosen(
         weights: At least 0, and broadcast to the values of `constraints`.
         norm: 1, 2 or `inf`. The slack is least by this norm of `weights * slack`.
         method: `Auto()` or `Conic()`.
-        tol: As for `solve`.
+        tol: As for `minimize`.
         max_steps: The limit for each of its solves.
 
     Returns:

@@ -41,7 +41,8 @@ def minimize(
             first. The compiled method starts from its point and multipliers.
         method: `Auto()` or `Conic()`. Outside `jit`, both give a problem that can be read to an
             engine. Under `jit` only `Conic()` does.
-        tol: Bounds the violation. A larger one also loosens the test of optimality, a little.
+        tol: Bounds the violation. A larger one also loosens the test of optimality, a little. If it
+            is left out, a constraint with no room may miss the default by the rounding of `x`.
         max_steps: 10,000 by default.
 
     Returns:

@@ -45,6 +45,7 @@ def project(
             first. The search starts from its active set. The answer is the same.
         method: By default one is chosen from the structure, and outside `jit` a hard problem goes
             to a conic engine. `Conic()` and `Dykstra()` are the alternatives.
+        tol: As for `minimize`.
 
     Example:
         >>> import cfpjax as cfp

@@ -6,13 +6,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from cfpjax._src import derivative, route, verify
 from cfpjax._src.engine import loop
 from cfpjax._src.engine.job import Inputs, Job, Result, Rules
 from cfpjax._src.engine.rules import Budget, Recording, Stall
-from cfpjax._src.linalg.basics import epsilon, norm, select
+from cfpjax._src.linalg.basics import select
 from cfpjax._src.methods import polyhedral
 from cfpjax._src.methods.rounding import round_inside
 from cfpjax._src.optimum.base import Search
@@ -20,7 +19,7 @@ from cfpjax._src.optimum.haugazeau import DualAscent
 from cfpjax._src.optimum.spectral import Spectral
 from cfpjax._src.optimum.splitting import project_polyhedron
 from cfpjax._src.problem import reductions
-from cfpjax._src.problem.problem import Problem, worst
+from cfpjax._src.problem.problem import worst
 from cfpjax._src.programs import warm_starts
 from cfpjax._src.programs.candidates import CandidateProgram
 from cfpjax._src.programs.feasibility import run_stage
@@ -29,9 +28,6 @@ from cfpjax._src.route import Kind, Step
 from cfpjax._src.route.costs import Patience
 from cfpjax._src.status import UNFINISHED, Status
 from cfpjax._src.verify import Candidate
-
-_CLOSE = 1e-3
-"""The share of its distance from the start within which a refused candidate is worth mending."""
 
 
 class OptimumProgram(CandidateProgram):
@@ -58,7 +54,7 @@ class OptimumProgram(CandidateProgram):
                 return Job(run, search.spread(shape), search._footprint(shape))
             case Kind.DIAGNOSIS:
                 method = route.stages(problem, self.method)[step.number].method
-                run = functools.partial(self._diagnose, step.number, step.retries)
+                run = functools.partial(self._diagnose, step.number)
                 return Job(run, "turns", method._footprint(shape))
         return super().job(step)
 
@@ -201,35 +197,21 @@ class OptimumProgram(CandidateProgram):
         return result._replace(extra=result.extra._replace(failure=failure))
 
     def _diagnose(
-        self,
-        index: int,
-        retries: bool,
-        inputs: Inputs,
-        previous: Result,
-        rules: Rules,
-        axis: str | None,
+        self, index: int, inputs: Inputs, previous: Result, rules: Rules, axis: str | None
     ) -> Result:
         """No candidate passed. Prove the set empty, or at least end at a feasible point.
 
-        The last candidate may have had a ray but no point. If it `retries`, it also asks if
-        that was only a hair outside.
+        The last candidate may have had a ray but no point.
         """
         problem, method, max_steps = self.unpack(inputs)
         (candidate, failure, *_), begun = previous.extra, self.begin(problem, previous)
-        close = norm(candidate.x - begun.x) <= _CLOSE * norm(candidate.x - problem.start)
-        begun.x = jnp.where(close & (begun.violation > problem.tol), candidate.x, begun.x)
         clear = verify.is_clear(problem, begun.x, begun.violation <= problem.promised, axis)
         begun.x = jnp.where(candidate.ray.any() | ~clear, problem.start, begun.x)
         stage = route.stages(self.structure, method)[index]
         found, _ = run_stage(stage, problem, begun, max_steps, rules, axis)
         offered, found.status = found.success, jnp.where(found.success, failure, found.status)
         found.violation = jnp.full_like(found.violation, jnp.inf)
-        moved = candidate._replace(x=found.x, subgradient=self._moved(problem, candidate, found.x))
-        verdict = (verify.verdict if retries else verify.of_feasible_point)(problem, moved, None)
+        moved = candidate._replace(x=found.x)
+        verdict = verify.of_feasible_point(problem, moved, None)
         result = self.conclude(problem, found, moved, offered, verdict=verdict)
         return result._replace(extra=previous.extra)
-
-    def _moved(self, problem: Problem, candidate: Candidate, x: Array) -> Array:
-        """A subgradient holds only at the point that it was claimed for, to rounding."""
-        near = norm(x - candidate.x) <= 1000 * epsilon(x) * norm(x) + 1e-7 * norm(x - problem.start)
-        return jnp.where(near, candidate.subgradient, jnp.nan)  # type: ignore[arg-type]

@@ -78,8 +78,6 @@ class Step(NamedTuple):
     """An engine runs if, with the data's density, it would take less time than this."""
     final: bool = False
     """Whether an engine's failure on a model that was read in full ends the solve."""
-    retries: bool = False
-    """Whether a diagnosis asks again if its point is optimal, which is one more test to compile."""
 
 
 Row = tuple[Any, Step]
@@ -202,10 +200,9 @@ def _general(problem: Structure, call: Context) -> list[Row]:
     if problem.goal == "any":
         return [(True, Step(Kind.LOOP, k)) for k in range(count)]
     own = searches(problem, call.method)
-    retries = call.hosted or not isinstance(own[-1], Multipliers)  # Newton's steps aim inside.
     return [
         *((True, Step(Kind.SEARCH, k)) for k in range(len(own))),
-        *((True, Step(Kind.DIAGNOSIS, k, retries=retries)) for k in range(count)),
+        *((True, Step(Kind.DIAGNOSIS, k)) for k in range(count)),
     ]
 
 

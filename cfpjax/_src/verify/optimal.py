@@ -112,8 +112,7 @@ def optimality(problem: Problem, candidate: Candidate) -> Optimality:
     claimed = None if _has_no_kink(problem) else candidate.subgradient
     claimed = None if claimed is None else jnp.where(jnp.isnan(claimed), own, claimed)
     residual = jnp.abs(own if claimed is None else claimed)
-    lost = 32 * eps * jumps / (accuracy.step * _wide(x))  # A step lost in the rounding of `x`.
-    stationary = residual <= accuracy.terms * terms + accuracy.point * bends + lost
+    stationary = residual <= accuracy.terms * terms + accuracy.point * bends
 
     slack = _slack(problem, duals, here.levels)
     gaps, slope = jnp.abs(duals * slack), jnp.abs(finite(here.slope))

@@ -14,7 +14,6 @@ from cfpjax._src.linalg.basics import (
     largest,
     noise,
     plain_norm,
-    select,
 )
 from cfpjax._src.optimum.multipliers import newton
 from cfpjax._src.optimum.multipliers.equilibration import Scaling
@@ -78,11 +77,7 @@ def newton_step(
     t, (gradient, (weights, seen)), whole, trials = newton.search(
         slope_at, slope, (gradient, (model.weights, model.seen)), wanted
     )
-    # The penalties would magnify the rounding of so short a step, so the model predicts it.
-    changes = finite(model.along(direction)[1].multipliers)
-    by_secant = (seen.multipliers == 0) & (memory.guess != 0)
-    predicted = seen._replace(multipliers=seen.multipliers + jnp.where(by_secant, 0, changes))
-    t, gradient, seen = select(fine, (1.0, -damping * direction, predicted), (t, gradient, seen))
+    t, changes = jnp.where(fine, 1, t), finite(model.along(direction)[1].multipliers)
     # A site that the model took for flat, and that cut the step short, is no longer overlooked.
     hit = (changes == 0) & (t < 0.5)
     guess = jnp.where(hit, whole[1][1].multipliers, model.seen.multipliers + changes)
