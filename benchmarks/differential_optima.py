@@ -1,148 +1,61 @@
 """Random objectives and constraints against Clarabel, in units that should not matter.
 
 `python -m benchmarks.differential_optima [FAMILIES [MEMBERS [FIRST SEED]]]` prints the counts. A
-family is one way to write a problem for `minimize` or `loosen`, in one precision and one mode. Its
-members differ in their data, and in the units of the objective, the unknowns and the weights.
-Clarabel always gets the problem in natural units. Under `jit`, the derivatives of the value, and of
-a point that is unique, are held against differences of Clarabel's answers.
+family is one way to write a problem for `minimize`, `project` or `loosen`, in one precision and one
+mode. Its members differ in their data, and in the units of the objective, the unknowns and the
+weights. Two in five have one of the `TRAITS`. Clarabel always gets the problem in natural units.
+
+Under `jit`, the derivatives of the value, of the slack and of a point that is unique are held
+against differences of Clarabel's answers. Such a point and its derivative must also be the same
+after an affine change of the unknowns, which needs no reference.
 """
 
 import collections
 import sys
-import warnings
 
 import cvxpy as cp
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 import cfpjax as cfp
+from benchmarks.differential_models import (
+    CONSTRAINTS,
+    COSTS,
+    NEAREST,
+    TRAITS,
+    by_clarabel,
+    direction,
+    draw,
+    in_units,
+    natural,
+    spelled,
+    twins,
+)
 
-norm = jnp.linalg.norm
 MODES = "eager", "jit", "conic"
-STRICTLY_CONVEX = {"squares", "form", "logistic", "odd powers", "large exp"}
+STRONGLY_CONVEX = {"squares", "form", "odd powers", "nearest"}
+STRICTLY_CONVEX = STRONGLY_CONVEX | {"logistic", "large exp"}
 STEP = 1e-3
 
-# Each is a function of the unknowns `z` and the data `d`, and its twin.
-COSTS = {
-    "linear": (lambda z, d: d["c"] @ z, lambda z, d: d["c"] @ z),
-    "squares": (
-        lambda z, d: ((d["M"] @ z - d["t"]) ** 2).sum(),
-        lambda z, d: cp.sum_squares(d["M"] @ z - d["t"]),
-    ),
-    "form": (
-        lambda z, d: z @ d["L"] @ z + d["c"] @ z,
-        lambda z, d: cp.quad_form(z, d["L"], assume_PSD=True) + d["c"] @ z,
-    ),
-    "l1": (lambda z, d: jnp.abs(z - d["c"]).sum(), lambda z, d: cp.norm1(z - d["c"])),
-    "norm": (lambda z, d: norm(d["M"] @ z - d["t"]), lambda z, d: cp.norm(d["M"] @ z - d["t"])),
-    "max": (lambda z, d: (d["M"] @ z - d["t"]).max(), lambda z, d: cp.max(d["M"] @ z - d["t"])),
-    "tail": (
-        lambda z, d: lax.top_k(d["M"] @ z, 3)[0].sum(),
-        lambda z, d: cp.sum_largest(d["M"] @ z, 3),
-    ),
-    "logistic": (
-        lambda z, d: jax.nn.softplus(d["M"] @ z).sum(),
-        lambda z, d: cp.sum(cp.logistic(d["M"] @ z)),
-    ),
-    # Convex everywhere, although its terms are not.
-    "odd powers": (
-        lambda z, d: (z**4 + z**3 + z**2 + d["c"] * z).sum(),
-        lambda z, d: cp.sum((z + 0.25) ** 4 + 0.625 * z**2 - z / 16 - 0.25**4) + d["c"] @ z,
-    ),
-    "large exp": (
-        lambda z, d: jnp.exp(z + 40).sum() * np.exp(-40.0).item(),
-        lambda z, d: cp.sum(cp.exp(z)),
-    ),
-}
-CONSTRAINTS = {
-    "rows": (lambda z, d: d["A"] @ z - d["b"], lambda z, d: d["A"] @ z - d["b"]),
-    "ball": (
-        lambda z, d: norm(z - d["centre"]) - d["radius"],
-        lambda z, d: cp.norm(z - d["centre"]) - d["radius"],
-    ),
-    "ellipsoid": (
-        lambda z, d: z @ d["L"] @ z - d["height"],
-        lambda z, d: cp.quad_form(z, d["L"], assume_PSD=True) - d["height"],
-    ),
-    "cone": (
-        lambda z, d: norm(d["M"][:2] @ z) - d["c"] @ z - d["lift"],
-        lambda z, d: cp.norm(d["M"][:2] @ z) - d["c"] @ z - d["lift"],
-    ),
-    "l1": (lambda z, d: jnp.abs(z).sum() - d["budget"], lambda z, d: cp.norm1(z) - d["budget"]),
-    "exp": (lambda z, d: jnp.exp(z).sum() - d["mass"], lambda z, d: cp.sum(cp.exp(z)) - d["mass"]),
-    "equal": (lambda z, d: d["normal"] @ z - d["level"], lambda z, d: d["normal"] @ z - d["level"]),
-}
+
+def runner(solved, mode):
+    """`solved(d, method)` gives what is to be differentiated, and the solution."""
+    if mode == "jit":
+        return jax.jit(lambda d, way: jax.jvp(lambda d: solved(d, None), (d,), (way,), True))
+
+    def run(d, _):
+        outputs, found = solved(d, cfp.Conic() if mode == "conic" else None)
+        return outputs, None, found
+
+    return run
 
 
-def draw(rng, size, conflict):
-    """Data with room around one point, or with less than none."""
-    inside, A = rng.normal(size=size), rng.normal(size=(7, size))
-    room = rng.uniform(0.1, 1, 6) * (-2 if conflict else 1)
-    d = {"M": rng.normal(size=(size + 3, size)) / size**0.5, "t": rng.normal(size=size + 3), "A": A}
-    d |= dict(zip(("c", "normal", "centre"), rng.normal(size=(3, size)), strict=True))
-    d["L"] = 2 * np.eye(size) - np.eye(size, k=1) - np.eye(size, k=-1)
-    return d | {
-        "b": A @ inside + room[0] * rng.uniform(0.5, 2, 7),
-        "radius": abs(np.linalg.norm(inside - d["centre"]) + room[1]),
-        "height": abs(inside @ d["L"] @ inside + room[2]),
-        "lift": np.linalg.norm(d["M"][:2] @ inside) - d["c"] @ inside + room[3],
-        "budget": np.abs(inside).sum() + room[4],
-        "mass": abs(np.exp(inside).sum() + room[5]),
-        "level": d["normal"] @ inside,
-        "low": inside - rng.uniform(0.2, 2, size),
-        "high": inside + rng.uniform(0.2, 2, size),
-    }
+def typed(tree, dtype):
+    return jax.tree.map(lambda a: np.asarray(a, dtype), tree)
 
 
-def in_units(function, x, d):
-    return function(x / d["units"], d)
-
-
-def spelled(names, d):
-    own = {name: jax.tree_util.Partial(_SPELLINGS[name], d=d) for name in names if name != "box"}
-    if "equal" in own:
-        own["equal"] = cfp.Equal(own["equal"])
-    box = cfp.Box(d["low"] * d["units"], d["high"] * d["units"])
-    return own | ({"box": box} if "box" in names else {})
-
-
-_SPELLINGS = {
-    name: lambda x, d, own=own: in_units(own, x, d) for name, (own, _) in CONSTRAINTS.items()
-}
-
-
-def twins(names, z, d, room=0.0):
-    rules = []
-    for name in names:
-        if name == "box":
-            rules += [z >= d["low"] - room / d["units"], z <= d["high"] + room / d["units"]]
-        else:
-            value = CONSTRAINTS[name][1](z, d)
-            rules.append(cp.abs(value) <= room if name == "equal" else value <= room)
-    return rules
-
-
-def by_clarabel(cost, rules):
-    """The least value, which is infinite with no point or no bound. NaN if Clarabel is unsure."""
-    problem = cp.Problem(cp.Minimize(cost), rules)
-    for accuracy in (1e-10, 1e-8):
-        with warnings.catch_warnings(action="ignore"):
-            try:
-                problem.solve(
-                    cp.CLARABEL, tol_gap_abs=accuracy, tol_gap_rel=accuracy, tol_feas=accuracy
-                )
-            except cp.SolverError:
-                continue
-        if problem.status in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED):
-            return problem.value
-    return np.nan
-
-
-def runner(function, mode):
-    method = cfp.Conic() if mode == "conic" else None
-    return (jax.jit if mode == "jit" else lambda f: f)(lambda d: function(d, method))
+def some_trait(rng):
+    return rng.choice(TRAITS) if rng.random() < 0.4 else None
 
 
 def failure(status, least, loosened):
@@ -156,15 +69,11 @@ def failure(status, least, loosened):
     return "borderline" if least == np.inf > loosened() else "undecided"
 
 
-def differences(costs, names, d, way):
-    """The left and the right difference of Clarabel's value, followed by those of its point."""
-
-    def answer(t):
-        z, moved = cp.Variable(len(d["c"])), {key: d[key] + t * way[key] for key in d}
-        least = by_clarabel(sum(COSTS[name][1](z, moved) for name in costs), twins(names, z, moved))
-        return np.append(least, z.value if np.isfinite(least) else np.full(z.size, np.nan))
-
-    return np.diff([answer(t) for t in (-STEP, 0, STEP)], axis=0) / STEP
+def differences(answer, d, way):
+    """The left and the right difference of `answer(d)`."""
+    ends = [answer(jax.tree.map(lambda a, b, t=t: a + t * b, d, way)) for t in (-STEP, 0, STEP)]
+    with np.errstate(invalid="ignore"):
+        return np.diff(ends, axis=0) / STEP
 
 
 def judged(slopes, left, right):
@@ -177,44 +86,66 @@ def judged(slopes, left, right):
     return "right" if np.abs(slopes - (left + right) / 2).max() < 0.03 * size else "wrong"
 
 
-def minimize_family(rng, members, dtype, mode):
+def with_derivative(outcome, words):
+    worst = next(each for each in ("wrong", "NaN", "at a kink", "right") if each in words)
+    return "wrong: derivative" if worst == "wrong" else f"{outcome}, derivative {worst}"
+
+
+def maps_back(run, d, way, ours, dtype, is_smooth):
+    """Whether natural unknowns give the same point, and if it `is_smooth` the same derivative."""
+    size = len(d["c"])
+    plain = d | {"units": np.ones(size), "shift": np.zeros(size)}
+    plain |= {"mix": np.eye(size)} if "mix" in d else {}
+    (_, x), slopes, found = run(*typed((plain, way), dtype))
+    pairs = [(ours[0], x), *([(ours[1], slopes[1])] if is_smooth else [])]
+    within = 1e-4 if dtype == "float64" else 3e-3
+    errors = [np.abs(a - b).max() / (1 + np.abs(b).max()) for a, b in pairs]
+    return not found.success or not (errors[0] > within or errors[-1] > 10 * within)
+
+
+def optimum_family(rng, members, dtype, mode, nearest):
     costs = list(rng.choice(list(COSTS), rng.integers(1, 3), replace=False))
     names = list(rng.choice([*CONSTRAINTS, "box"], rng.integers(1, 4), replace=False))
-    size = 5
-    if rng.random() < 0.12:
-        size, costs, members = 200, [rng.choice(["form", "linear"])], members // 4
+    size, fine, mixed = 5, dtype == "float64", "box" not in names and rng.random() < 0.5
+    if nearest:
+        costs, mixed = ["nearest"], False
+    elif rng.random() < 0.12:
+        size, costs, members, mixed = 200, [rng.choice(["form", "linear"])], members // 4, False
         names = ["ellipsoid", rng.choice(["box", "equal", "rows"])]
-    fine = dtype == "float64"
     tol, within = (1e-6, 1e-5) if fine else (1e-4, 2e-3)
 
     def objective(x, d):
-        return d["scale"] * (sum(in_units(COSTS[name][0], x, d) for name in costs) + d["offset"])
+        return d["scale"] * (sum(COSTS[name][0](natural(x, d), d) for name in costs) + d["offset"])
+
+    def twin(z, d):
+        return NEAREST(z, d) if nearest else sum(COSTS[name][1](z, d) for name in costs)
 
     def solved(d, method):
-        own = jax.tree_util.Partial(objective, d=d)
-        return cfp.minimize(own, spelled(names, d), np.zeros(size, dtype), method=method)
+        if nearest:
+            options = {"weights": d["units"] ** -2, "method": method}
+            found = cfp.project(spelled(names, d), in_units(3 * d["c"], d), **options)
+        else:
+            own = jax.tree_util.Partial(objective, d=d)
+            found = cfp.minimize(own, spelled(names, d), np.zeros(size, dtype), method=method)
+        return (found.value, found.x), found
 
-    @jax.jit
-    def with_slopes(d, way):
-        def answer(d):
-            found = solved(d, None)
-            return (found.value, found.x), found
+    def reference(d):
+        z = cp.Variable(size)
+        least = by_clarabel(twin(z, d), twins(names, z, d))
+        return np.append(least, z.value if np.isfinite(least) else np.full(size, np.nan))
 
-        return jax.jvp(answer, (d,), (way,), has_aux=True)[1:]
-
-    run, ways = runner(solved, mode), np.random.default_rng(0)
+    run = runner(solved, mode)
     for _ in range(members):
-        d, z = draw(rng, size, rng.random() < 0.15), cp.Variable(size)
-        d["units"] = np.ones(size)
+        trait, z = some_trait(rng), cp.Variable(size)
+        d = draw(rng, size, rng.random() < 0.15, trait, fine)
         d["units"][0] = 10 ** (rng.uniform(-1, 1) * (6 if fine else 3) * (rng.random() < 0.5))
         d["scale"] = 10 ** (rng.uniform(-8, 8) * (rng.random() < 0.5))
         d["offset"] = rng.normal() * 10 ** rng.uniform(0, 4) * (rng.random() < 0.3)
-        cost = sum(COSTS[name][1](z, d) for name in costs)
-        least = by_clarabel(cost, twins(names, z, d))
-        fixed = "units", "scale", "offset", "L"
-        way = {key: ways.normal(size=np.shape(d[key])) * (key not in fixed) / size for key in d}
-        typed = jax.tree.map(lambda a: np.asarray(a, dtype), (d, way))
-        slopes, found = with_slopes(*typed) if mode == "jit" else (None, run(typed[0]))
+        if mixed:
+            d["mix"] = np.eye(size) + 0.3 * rng.normal(size=(size, size))
+        d = typed(typed(d, dtype), float)
+        way, least, cost = direction(rng, d, trait), reference(d)[0], twin(z, d)
+        _, slopes, found = run(*typed((d, way), dtype))
 
         def loosened(cost=cost, z=z, d=d):
             return by_clarabel(cost, twins(names, z, d, 2 * tol))
@@ -224,10 +155,10 @@ def minimize_family(rng, members, dtype, mode):
         elif not found.success:
             outcome = failure(found.status, least, loosened)
         else:
-            z.value = np.asarray(found.x, float) / d["units"]
+            z.value = natural(np.asarray(found.x, float), d)
             miss = max(np.max(rule.violation()) for rule in twins(names, z, d, 2 * tol))
-            excess, gap = cost.value - least, float(found.gap) / d["scale"]
-            if miss > 20 * np.finfo(dtype).eps * size:
+            excess, gap = cost.value - least, np.inf if nearest else float(found.gap) / d["scale"]
+            if miss > 20 * np.finfo(dtype).eps * size * (1 + d["shift"].max()):
                 outcome = "wrong: outside"
             elif least == np.inf:
                 outcome = "borderline"
@@ -236,14 +167,18 @@ def minimize_family(rng, members, dtype, mode):
             else:  # Clarabel's own value has an error, and so has the data in float32.
                 doubt = (1e-7 if fine else 1e-5) * (1 + abs(least))
                 outcome = "wrong: gap" if excess > gap + doubt else "least"
+        change = None
         if slopes is not None and outcome == "least":
-            sides = differences(costs, names, d, way)
-            words = [judged(float(slopes[0]) / d["scale"], *sides[:, :1])]
+            sides = differences(reference, d, way)
+            words = [] if nearest else [judged(float(slopes[0]) / d["scale"], *sides[:, :1])]
+            change = natural(np.asarray(slopes[1], float), d | {"shift": 0})
             if STRICTLY_CONVEX & set(costs):
-                words.append(judged(np.asarray(slopes[1]) / d["units"], *sides[:, 1:]))
-            worst = next(each for each in ("wrong", "NaN", "at a kink", "right") if each in words)
-            outcome = "wrong: derivative" if worst == "wrong" else f"least, derivative {worst}"
-        yield outcome, (costs, names, size, d, found, least)
+                words.append(judged(change, *sides[:, 1:]))
+            outcome = with_derivative(outcome, words)
+        if outcome.startswith("least") and STRONGLY_CONVEX & set(costs):
+            agrees = maps_back(run, d, way, (z.value, change), dtype, outcome.endswith("right"))
+            outcome = outcome if agrees else "wrong: depends on the unknowns"
+        yield outcome, trait, (costs, names, size, d, found, least)
 
 
 def loosen_family(rng, members, dtype, mode):
@@ -255,24 +190,28 @@ def loosen_family(rng, members, dtype, mode):
     def solved(d, method):
         weights, start = {name: d["weights"][name] for name in names}, np.zeros(5, dtype)
         options = {"keep": spelled(kept, d), "weights": weights, "norm": order, "method": method}
-        return cfp.loosen(spelled(names, d), start, **options)
+        found, slack = cfp.loosen(spelled(names, d), start, **options)
+        return [slack[name] for name in names], found
+
+    def values_at(z, d):
+        return cp.hstack([cp.reshape(CONSTRAINTS[name][1](z, d), -1, "C") for name in names])
 
     run = runner(solved, mode)
     for _ in range(members):
-        d, z = draw(rng, 5, rng.random() < 0.8), cp.Variable(5)
-        d["units"] = np.ones(5)
+        trait, z = some_trait(rng), cp.Variable(5)
+        d = typed(typed(draw(rng, 5, rng.random() < 0.8, trait, fine), dtype), float)
         weights = np.exp(rng.normal(size=6 + len(names)) / 3)
         # The first rows may be priorities, so far above the rest that they are settled first.
         heavy = np.arange(len(weights)) < rng.integers(1, 5) * (rng.random() < 0.5)
         given = weights * np.where(heavy, 10 ** rng.uniform(5, 7.5), 1) * 10 ** rng.uniform(-4, 4)
         d["weights"] = {"rows": given[:7]} | dict(zip(names[1:], given[7:], strict=True))
-        found, slack = run(jax.tree.map(lambda a: np.asarray(a, dtype), d))
+        way = direction(rng, d, trait)
+        slack, slopes, found = run(*typed((d, way), dtype))
         context = order, names, kept, d, found
         if not found.success:
-            yield failure(found.status, 0, None), context
+            yield failure(found.status, 0, None), trait, context
             continue
-        values = cp.hstack([cp.reshape(CONSTRAINTS[name][1](z, d), -1, "C") for name in names])
-        ours = weights * np.hstack([np.ravel(slack[name]) for name in names])
+        values, ours = values_at(z, d), weights * np.hstack(slack)
         rules, outcome = twins(kept, z, d), "least slack"
         for tier in filter(np.any, (heavy, ~heavy)):
             # Beside a heavy slack, the light ones only count towards the total.
@@ -289,30 +228,42 @@ def loosen_family(rng, members, dtype, mode):
                 rules = [*rules, values[places] <= ours[tier] / weights[tier] + 1e-9]
             else:
                 rules = [*rules, cost <= least + 1e-9 * (least > 1e-7) + 1e-10]
-        yield outcome, context
+
+        def reference(d, z=z, weights=weights):
+            cost = cp.norm(cp.multiply(weights, cp.pos(values_at(z, d))), order)
+            return [by_clarabel(cost, twins(kept, z, d))]
+
+        if slopes is not None and outcome == "least slack" and not heavy.any():
+            later = ours + 1e-4 * weights * np.hstack(slopes)
+            slope = (np.linalg.norm(later, order) - np.linalg.norm(ours, order)) / 1e-4
+            outcome = with_derivative(outcome, [judged(slope, *differences(reference, d, way))])
+        yield outcome, trait, context
 
 
 def family(seed, members):
-    """The outcome of each member, with what it was. Those that begin with "wrong" are faults."""
-    rng, dtype, mode = (
-        np.random.default_rng(seed),
-        ("float64", "float32")[seed % 2],
-        MODES[seed % 3],
-    )
-    kind = loosen_family if seed % 5 == 4 else minimize_family
-    return dtype, mode, list(kind(rng, members, dtype, mode))
+    """Each member's outcome, trait and problem. Outcomes that begin with "wrong" are faults."""
+    rng = np.random.default_rng(seed)
+    dtype, mode = ("float64", "float32")[seed % 2], MODES[seed % 3]
+    if seed % 5 == 4:
+        return dtype, mode, list(loosen_family(rng, members, dtype, mode))
+    return dtype, mode, list(optimum_family(rng, members, dtype, mode, seed % 7 == 6))
 
 
-def main(families=90, members=40, first=0):
+def main(families=60, members=60, first=0):
     jax.config.update("jax_enable_x64", True)
     totals = collections.defaultdict(collections.Counter)
     for seed in range(first, first + families):
         dtype, mode, results = family(seed, members)
-        totals[dtype] += (counts := collections.Counter(outcome for outcome, _ in results))
-        print(seed, dtype, mode, *results[0][1][:3], dict(counts), flush=True)
+        for outcome, trait, _ in results:
+            totals[dtype, "plain" if trait is None else "with a trait"][outcome] += 1
+        counts = collections.Counter(outcome for outcome, *_ in results)
+        print(seed, dtype, mode, *map(np.ravel, results[0][2][:3]), dict(counts), flush=True)
+        for member, (outcome, trait, _) in enumerate(results):
+            if outcome.startswith(("wrong", "undecided")):
+                print(f"    member {member}, {trait}: {outcome}")
         jax.clear_caches()
-    for dtype, counts in totals.items():
-        print(dtype, counts.total(), dict(counts))
+    for kind, counts in sorted(totals.items()):
+        print(*kind, counts.total(), dict(counts))
     sys.exit(any(name.startswith("wrong") for counts in totals.values() for name in counts))
 
 

@@ -13,6 +13,7 @@ if not os.environ.get("CFPJAX_TEST_OPTIMIZED"):
 gc.set_threshold(50_000)  # Tracing makes many objects, and the collector would walk them often.
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_traceback_in_locations_limit", 0)  # They are a tenth of the time.
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")

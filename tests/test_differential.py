@@ -16,9 +16,8 @@ def test_no_wrong_answer(seed):
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 2, 3, 14, 40])
 def test_no_wrong_optimum_or_slack_in_any_units(seed):
-    pytest.importorskip("cvxpy")
-    from benchmarks import differential_optima
+    from benchmarks import differential_optima  # CVXPY is slow to import.
 
-    outcomes = [outcome for outcome, _ in differential_optima.family(seed, 20)[2]]
+    outcomes = [outcome for outcome, *_ in differential_optima.family(seed, 20)[2]]
     assert not [outcome for outcome in outcomes if outcome.startswith("wrong")]
     assert outcomes.count("undecided") <= 1

@@ -29,6 +29,7 @@ def test_examples_run_with_jax_defaults(page):
         exec(compile(source, page.name, "exec"), {})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "function", [name for name in cfp.__all__ if ">>>" in getattr(cfp, name).__doc__]
 )

@@ -70,11 +70,15 @@ def test_planted_contradictions_in_float32_are_all_decided():
     assert outcomes(40, "float32", feasible=False)["right"] == 40
 
 
-@jax.jit
 def filtered(A, b, point, weights, floor):
     keep = [cfp.Linear(np.ones(5), 0.1, 0.1), cfp.Box(floor)]
     found, slack = cfp.loosen(cfp.Linear(A, upper=b), point, keep=keep, weights=weights)
     return jnp.concatenate([found.x, slack]), found.status
+
+
+@jax.jit
+def with_slope(data, way):
+    return jax.jvp(filtered, data, way, has_aux=True)
 
 
 def random_filter(rng, room):
@@ -87,24 +91,25 @@ def random_filter(rng, room):
 def test_linear_rows_under_jit_agree_with_the_engines_and_with_finite_differences(room):
     rng = np.random.default_rng(room)
     data = random_filter(rng, room)
-    found, status = filtered(*data)
-    assert status == cfp.Status.FEASIBLE and found[5:].any() == (room == 0)
-    np.testing.assert_allclose(found, filtered.__wrapped__(*data)[0], atol=1e-4)
-
     way = tuple(rng.normal(size=each.shape) for each in data)
+    found, slope, status = with_slope(data, way)
+    assert status == cfp.Status.FEASIBLE and found[5:].any() == (room == 0)
+    np.testing.assert_allclose(found, filtered(*data)[0], atol=1e-4)
+
     ends = [
-        filtered(*(a + h * d for a, d in zip(data, way, strict=True)))[0] for h in (1e-5, -1e-5)
+        with_slope(tuple(a + h * d for a, d in zip(data, way, strict=True)), way)[0]
+        for h in (1e-5, -1e-5)
     ]
-    slope = jax.jvp(lambda *data: filtered(*data)[0], data, way)[1]
     np.testing.assert_allclose(slope, (ends[0] - ends[1]) / 2e-5, atol=1e-5)
 
 
 @pytest.mark.slow
 def test_under_jit_an_empty_keep_and_bad_weights_have_their_statuses():
-    A, b, point, weights, floor = random_filter(np.random.default_rng(0), 0)
-    assert filtered(A, b, point, weights, floor + 3)[1] == cfp.Status.INFEASIBLE
+    A, b, point, weights, floor = way = random_filter(np.random.default_rng(0), 0)
+    assert with_slope((A, b, point, weights, floor + 3), way)[2] == cfp.Status.INFEASIBLE
     for bad in (np.nan, -1):
-        assert filtered(A, b, point, np.append(bad, weights[1:]), floor)[1] == cfp.Status.NONFINITE
+        data = A, b, point, np.append(bad, weights[1:]), floor
+        assert with_slope(data, way)[2] == cfp.Status.NONFINITE
 
 
 @pytest.mark.slow

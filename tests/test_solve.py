@@ -161,6 +161,7 @@ def test_message_and_check_explain_that_they_need_values():
         jax.eval_shape(lambda x: cfp.solve(paper, x, method=cfp.Relaxed()).check(), PAPER_START)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("entry", [cfp.solve, cfp.solve_batch])
 def test_exports_for_accelerators_without_cpu_attributes(entry):
     x0 = np.ones((5, 4) if entry is cfp.solve_batch else 4, "f4")

@@ -161,9 +161,11 @@ def _outcome(solution: "Solution") -> str:
                 f"Stalled {after}: the precision allows no more progress. {best} {advice}{untried}"
             )
         case Status.NONFINITE:
+            sound = solution.value is None or np.isfinite(solution.value) or violation == np.inf
+            other = "the start" if sound else "the objective"
             return (
                 f"NaN or infinity {after}, in the value or derivative of "
-                f"{blamed or 'the start'}. Check the start and the data. Start "
+                f"{blamed or other}. Check the start and the data. Start "
                 f"inside the function's domain, or add the domain as another constraint.{untried}"
             )
         case Status.NONCONVEX if notes & Note.OBJECTIVE or not (blamed or solution.value is None):

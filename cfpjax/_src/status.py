@@ -15,7 +15,7 @@ class Status(enum.IntEnum):
     STALLED = 3
     """The floating-point precision allows no more progress."""
     NONFINITE = 4
-    """A constraint or its derivative is NaN or infinite, and no way around it was found."""
+    """A function or its derivative is NaN or infinite, and no way around it was found."""
     NONCONVEX = 5
     """A constraint was seen not to be convex, and no feasible point was found."""
     STOPPED = 6

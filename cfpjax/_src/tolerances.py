@@ -26,13 +26,11 @@ class Tolerances:
         """A KKT residual, beside the terms that cancel in it. A looser `tol` loosens it."""
         self.kkt_per_point: int = by_precision(10, 30)
         """How much less than that an error in `x` must be, to account for a residual."""
-        self.probe: float = by_precision(1e-3, 1e-2)
-        """The finite difference that measures curvature. A shorter one would measure rounding."""
         self.dual_noise = max(eps, 3e-8)
         """What an interior-point method leaves on an inactive row, beside the largest dual."""
         self.certified_radius = eps**-0.4
         """What a Farkas certificate must clear, beside the points seen: 2e6, or 600 in float32."""
-        self.ray_angle = min(eps**0.5, 3e-5)
+        self.ray_angle = eps**0.65
         """The error in the entries of a ray along which an objective is unbounded."""
         self.agreement = eps**0.4
         """Between a function and its conic model, whose formula may be far better conditioned."""

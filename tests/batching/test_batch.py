@@ -14,6 +14,7 @@ def test_ten_thousand_starts_are_all_solved():
     assert "10000 FEASIBLE" in repr(solution)
 
 
+@pytest.mark.slow
 def test_vmap_nested_vmap_and_single_solves_agree_with_the_batch():
     options = {"method": cfp.Relaxed(1.5), "max_steps": 200, "history": "iterates"}
     batch = cfp.solve_batch(paper, STARTS[:6], **options)

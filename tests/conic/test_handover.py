@@ -49,6 +49,7 @@ def worst(values):
     return max(np.max(each) for each in jax.tree.leaves(values))
 
 
+@pytest.mark.slow
 def test_the_default_hands_over_a_hard_problem_and_decides_it_both_ways(dtype):
     start = np.zeros(T, dtype)
     solution = cfp.solve(battery, start, (0.999 * BEST,)).check()
@@ -102,6 +103,7 @@ def test_an_easy_problem_imports_no_engine():
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("entry", [cfp.solve, cfp.project])
 def test_no_verdict_is_false_on_planted_problems(entry, dtype):
     for seed in range(25):

@@ -73,6 +73,7 @@ def largest_value(constraints, x):
     return np.concatenate([np.ravel(values(item)) for item in items]).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FEASIBLE)
 def test_is_solved(name, dtype):
     constraints, x0 = FEASIBLE[name]
@@ -124,6 +125,7 @@ def test_a_start_outside_a_domain_names_the_constraint(dtype):
     assert solution.x.tolist() == [4, -3]
 
 
+@pytest.mark.slow
 def test_too_fine_a_tolerance_stalls_and_points_to_float64():
     # Neighbouring float32 numbers near a million are 1/16 apart.
     constraints = [cfp.Equal(lambda x: x[0] - x[1] - 0.01), cfp.Box(1e6 - 1, 1e6 + 1)]
@@ -153,6 +155,7 @@ def test_a_conflict_that_starts_faint_is_still_certified():
     assert solution.status == cfp.Status.INFEASIBLE
 
 
+@pytest.mark.slow
 def test_an_infeasible_matrix_inequality_is_not_taken_for_nonconvex():
     def eigenvalues(x):
         return jnp.linalg.eigvalsh(jnp.array([[x[0], x[1], 0], [x[1], 1 - x[0], 0], [0, 0, x[1]]]))
@@ -165,6 +168,7 @@ def outside_disc(x, height):
     return jnp.stack([4 - x @ x, x[0] - 1, -x[0] - 1, x[1] - height, -x[1] - height])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, cfp.Bundle()], ids=type)
 def test_a_flipped_sign_is_solved_or_called_nonconvex(method):
     for x0 in ([0.1, 0.0], [0.0, 0.0]):

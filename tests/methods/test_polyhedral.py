@@ -34,6 +34,7 @@ def test_nearest_points_meet_the_optimality_conditions():
         )
 
 
+@pytest.mark.slow
 def test_a_batch_that_is_shared_among_cores_keeps_its_order_and_certifies_each_conflict():
     found = cfp.solve_batch(halfspaces, POINTS, (A, B), args_axes=0)
     assert found.status[np.array(CHECKED)].tolist() == EMPTY and (found.status <= 1).all()

@@ -9,7 +9,8 @@ import scipy.optimize
 from jax import lax
 
 import cfpjax as cfp
-from cfpjax._src.optimum.multipliers import newton
+from cfpjax._src.kkt import hessian
+from cfpjax._src.linalg import cg
 from cfpjax._src.sites import supports
 
 LOOP = cfp.Auto(memory_limit=0)
@@ -226,7 +227,7 @@ def test_primal_dual_steps_do_not_stop_at_each_kink():
 
 @pytest.mark.slow
 def test_conjugate_gradients_take_the_place_of_a_factor(monkeypatch):
-    monkeypatch.setattr(newton, "_MOST_DENSE_ENTRIES", 0)
+    monkeypatch.setattr(hessian, "_MOST_DENSE_ENTRIES", 0)
     point = np.random.default_rng(0).normal(size=60)
 
     def total(point):
@@ -242,7 +243,7 @@ def test_conjugate_gradients_take_the_place_of_a_factor(monkeypatch):
 @pytest.mark.slow
 def test_a_band_preconditions_flat_runs_that_are_longer_than_the_iterations(monkeypatch):
     """With a total, which the band leaves out. A run moves by its kinks' pull over its length."""
-    monkeypatch.setattr(newton, "_MOST_ITERATIONS", 10)
+    monkeypatch.setattr(cg, "_MOST_ITERATIONS", 10)
     noise = np.tile([0.1, -0.1], 1500)
     seen = np.repeat([0.0, 2, 1], 1000) + noise
 
@@ -273,6 +274,7 @@ def test_a_weight_of_zero_leaves_its_entry_free(method):
     np.testing.assert_allclose(found.x, [2.5, 5, 1.5], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_value_has_a_derivative_where_the_point_is_not_unique():
     def least(floor):
         return cfp.minimize(jnp.sum, lambda x: floor**2 - x.sum(), jnp.ones(2), method=LOOP).value
@@ -304,7 +306,7 @@ def test_large_problems_get_a_unit_for_each_unknown():
         return ((x / units - aim) ** 2).sum() / 2 + jnp.abs(x / units).sum() / 2
 
     found = jax.jit(lambda x: cfp.minimize(cost, cfp.Box(-units, units), x))(np.zeros(size))
-    assert not newton.is_dense(size, size) and found.success and found.steps < 60
+    assert not hessian.is_dense(size, size) and found.success and found.steps < 60
     np.testing.assert_allclose(found.x / units, np.clip(shrunk(aim), -1, 1), atol=1e-7)
 
 

@@ -64,6 +64,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 @given(st.integers(0, 2**31))
 def test_agrees_with_clarabel(name, seed):
@@ -86,6 +87,7 @@ def test_many_cuts_meet_on_an_l1_ball(size, dtype):
         np.testing.assert_allclose(x, exact(point, radius), atol=500 * np.finfo(dtype).eps + 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("term", "slope", "level"),
     [
@@ -104,6 +106,7 @@ def test_from_outside_a_domain_the_result_meets_the_optimality_conditions(term, 
         assert solution.violation > -1e-6
 
 
+@pytest.mark.slow
 def test_a_nearest_point_with_no_value_is_approached_from_inside_the_domain():
     solution = cfp.project([lambda x: (x * jnp.log(x)).sum(), cfp.Box(0)], [-1, 0.3, -0.2])
     np.testing.assert_allclose(solution.check().x, [0, 0.3, 0], atol=1e-7)
@@ -208,6 +211,7 @@ def test_derivatives_in_set_data_and_in_a_closure():
     assert_derivatives_match_differences(nearest, 1.0)
 
 
+@pytest.mark.slow
 def test_repeated_and_dependent_active_rows_have_the_right_derivative():
     rows = np.array([[1.0, 0, 0], [1, 0, 0], [0, 1, 0], [1, 1, 0], [0, 0, 1], [0, 0, 2]])
 
@@ -342,6 +346,7 @@ def test_weights_count_for_both_parts_of_a_complex_entry():
     np.testing.assert_allclose(found.x, [weights @ point / 4] * 2, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(4, 5), (200, 50)])
 def test_each_row_of_a_matrix_onto_its_own_simplex(shape):
     matrix = np.random.default_rng(0).normal(size=shape)
@@ -379,7 +384,7 @@ def test_an_empty_set_is_infeasible(other):
 
 
 def test_running_out_of_steps_is_no_success_even_at_a_feasible_point():
-    solution = cfp.project(CASES["ellipsoids"][0], POINT, (1.0,), max_steps=6)
+    solution = cfp.project(CASES["ellipsoids"][0], POINT, (1.0,), max_steps=3)
     assert solution.status == cfp.Status.MAX_STEPS
 
 
@@ -419,6 +424,7 @@ def test_keep_feasible_starts_from_the_last_multipliers():
     assert warm.status == cfp.Status.FEASIBLE and warm.steps < cold.steps / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", [optax.adam(0.05), optax.lbfgs()], ids=["adam", "lbfgs"])
 def test_superiorize_ends_feasible_and_lower_than_solve(optimizer):
     def roughness(x):

@@ -58,6 +58,7 @@ def test_an_equality_that_others_imply_is_no_conflict():
     assert found.success.all() and found.steps.max() == 1
 
 
+@pytest.mark.slow
 def test_a_singular_hessian_goes_on_to_newtons_method():
     found = cfp.minimize(
         lambda x: (x[0] - 3) ** 2 + x[1], lambda x: jnp.abs(x) - 1, np.zeros(2), method=LOOP

@@ -50,6 +50,7 @@ def test_the_same_active_rows_need_no_pivot_and_rows_that_let_go_are_dropped():
     assert inside.projected.solved and not inside.projected.point.any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [28, 70])
 def test_pivots_that_run_in_blocks_are_exact_from_no_active_row_to_many(size):
     rng, found = np.random.default_rng(size), True

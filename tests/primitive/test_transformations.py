@@ -115,8 +115,8 @@ NESTS = {
 def cells():
     for entry in ENTRIES:
         for nest in NESTS:
-            is_slow = entry.startswith(("minimize", "loosen"))
-            if entry != "loosen in general" or nest in ("grad(vmap)", "jit(hessian)"):
+            is_slow = entry not in ("solve", "project")
+            if entry != "loosen in general" or nest == "grad(vmap)":
                 yield pytest.param(entry, nest, marks=[pytest.mark.slow] * is_slow)
 
 

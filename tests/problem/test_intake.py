@@ -97,6 +97,7 @@ def test_labels_in_another_order_are_refused(call):
         call()
 
 
+@pytest.mark.slow
 def test_numpy_constraints_agree_with_slsqp():
     disc = so.NonlinearConstraint(lambda x: np.dot(x, x), -np.inf, 4, jac=lambda x: 2 * x)
     floor = {"type": "ineq", "fun": lambda x: np.log(x[0]) + 0.5, "jac": lambda x: [1 / x[0], 0]}
@@ -132,6 +133,7 @@ def test_scipys_other_forms_get_errors_that_say_what_to_write():
         cfp.solve([(0, 1), (0, None)], np.zeros(2))
 
 
+@pytest.mark.slow
 def test_nearest_density_matrix():
     real, imaginary = np.random.default_rng(0).normal(size=(2, 3, 3))
     point = real + real.T + 1j * (imaginary - imaginary.T)

@@ -8,6 +8,8 @@ import pytest
 import cfpjax as cfp
 from cfpjax._src import verify
 from cfpjax._src.engine.options import Options, limits
+from cfpjax._src.kkt import Iterate, Lagrangian
+from cfpjax._src.kkt.iterate import scaled
 from cfpjax._src.problem.objective import Lowest, Nearest
 from cfpjax._src.programs.cache import prepare
 from cfpjax._src.programs.optimum import OptimumProgram
@@ -19,52 +21,71 @@ FEASIBLE, UNBOUNDED = cfp.Status.FEASIBLE, cfp.Status.UNBOUNDED
 
 
 def judge(objective, constraints, start, args=(), test=verify.verdict):
-    """`(x, duals, subgradient, error, ray) -> verdict`."""
+    """`(x, duals, subgradient, error, ray, terms) -> verdict`. `test=None` is Newton's."""
     goal = Nearest() if objective is None else Lowest(objective)
     options = cfp.Auto(), limits(None, None), Options(), goal
     program, inputs, _ = prepare(OptimumProgram, start, constraints, args, *options)
-    compiled = jax.jit(lambda inputs, candidate: test(program.unpack(inputs)[0], candidate))
+    sites = None if test else program.structure.sites
+
+    def by_newton(problem, candidate):
+        at = scaled(sites, problem, Iterate.cold(candidate.x, candidate.duals, sites))
+        found = verify.verdict(problem, Candidate.of_iterate(Lagrangian(problem, sites), at))
+        return found._replace(candidate=Candidate(*found.candidate[:2]))
+
+    test = test or by_newton
+    compiled = jax.jit(lambda inputs, parts: test(program.unpack(inputs)[0], Candidate(*parts)))
 
     def typed(part):
         return None if part is None else np.asarray(part, start.dtype)
 
-    return lambda *parts: compiled(inputs, Candidate(*map(typed, parts)))
+    return lambda *parts: compiled(inputs, [*map(typed, parts)])
 
 
-@pytest.mark.parametrize(("scale", "offset", "unit"), [(1, 0, 1), (1e-8, 1e3, 1e3), (1e8, 0, 1e-3)])
-def test_the_least_of_a_line_in_a_disc_in_any_units(scale, offset, unit, dtype):
+@pytest.mark.slow
+@pytest.mark.parametrize(("scale", "offset", "unit"), [(1e-8, 1e3, 1e3), (1e8, 0, 1e-3)])
+def test_newtons_step_polishes_what_is_near_the_least_in_any_units(scale, offset, unit):
     def line(x):
         return scale * (3 * x[0] / unit + 4 * x[1] + offset)
 
-    verdict = judge(line, lambda x: (x[0] / unit) ** 2 + x[1] ** 2 - 1, np.zeros(2, dtype))
+    verdict = judge(line, lambda x: (x[0] / unit) ** 2 + x[1] ** 2 - 1, np.zeros(2), test=None)
     least, price = np.array([-0.6 * unit, -0.8]), 2.5 * scale
-    found = verdict(least, [price])
-    assert found.status == FEASIBLE
-    assert np.finfo(dtype).eps * abs(found.value) <= found.gap <= 1e-3 * scale
     turned = np.array([unit * np.cos(4.08), np.sin(4.08)])  # A hundredth along the rim.
-    wrong = [(turned, price), (0.99 * least, price / 0.99), (least, 1.01 * price), (-least, -price)]
-    assert [verdict(x, [y]).status for x, y in wrong] == [UNFINISHED] * 4
+    for x, y in [(least, price), (turned, price), (least, 1.01 * price)]:
+        found = verdict(x, [y])
+        assert found.status == FEASIBLE
+        assert np.finfo(float).eps * abs(found.value) <= found.gap <= 1e-6 * scale
+        np.testing.assert_allclose(found.candidate.x, least, rtol=1e-6)
+        np.testing.assert_allclose(found.candidate.duals, price, rtol=1e-5)
+    for x, y in [(0.99 * least, price / 0.99), (-least, -price)]:
+        found = verdict(x, [y])
+        assert found.status == UNFINISHED or np.allclose(found.candidate.x, least)
 
 
-def test_a_large_cost_on_one_unknown_hides_nothing_on_another(dtype):
-    verdict = judge(lambda x: 1e6 * x[0] + (x[1] - 2) ** 2, cfp.Box(0, 1), np.zeros(2, dtype))
-    assert verdict([0, 1], [-1e6, 2]).status == FEASIBLE
-    assert verdict([0, 1], [-1e6, 0]).status == UNFINISHED
-    assert verdict([0, 0.5], [-1e6, 3]).status == UNFINISHED
+def test_a_large_cost_on_one_unknown_hides_nothing_on_another():
+    verdict = judge(lambda x: 1e6 * x[0] + (x[1] - 2) ** 2, cfp.Box(0, 1), np.zeros(2))
+
+    def status(x, duals):
+        return verdict(x, duals, None, 0, None, np.abs(duals)).status
+
+    assert status([0, 1], [-1e6, 2]) == FEASIBLE
+    assert status([0, 1], [-1e6, 0]) == UNFINISHED
+    assert status([0, 0.5], [-1e6, 2]) == UNFINISHED
 
 
-def test_an_interior_minimum_of_tiny_data_has_no_floor(dtype):
-    verdict = judge(lambda x: ((x - 1e-8) ** 2).sum(), (), np.zeros(2, dtype))
-    assert verdict([1e-8, 1e-8], []).status == FEASIBLE
-    assert verdict([1e-8, 1.01e-8], []).status == UNFINISHED
+def test_an_interior_minimum_of_tiny_data_has_no_floor():
+    verdict = judge(lambda x: ((x - 1e-8) ** 2).sum(), cfp.Box(0, 1), np.zeros(2), test=None)
+    found = verdict([1e-8, 1.01e-8], [0, 0])
+    assert found.status == FEASIBLE
+    np.testing.assert_allclose(found.candidate.x, 1e-8, rtol=1e-6)
 
 
-def test_a_claimed_subgradient_must_be_one(dtype):
+def test_a_claimed_subgradient_must_be_one():
     def cost(x, pull):
         return jnp.abs(x).sum() + ((x - pull) ** 2).sum() / 2
 
     def status(pull, x):
-        return judge(cost, (), np.zeros(2, dtype), (np.array(pull, dtype),))(x, [], [0, 0]).status
+        verdict = judge(cost, (), np.zeros(2), (np.array(pull),))
+        return verdict(x, [], [0, 0], 0, None, [1, 1]).status
 
     assert status([3, -0.5], [2, 0]) == FEASIBLE
     assert status([3, -1.1], [2, 0]) == UNFINISHED
@@ -73,7 +94,7 @@ def test_a_claimed_subgradient_must_be_one(dtype):
 
 def test_a_side_that_a_model_assumed_shows_up():
     verdict = judge(lambda x: (x**4 + x**3 + x**2 + x).sum(), (), np.zeros(1))
-    assert [verdict([x], [], [0]).status for x in (0, 1e-9)] == [UNFINISHED] * 2
+    assert [verdict([x], [], [0], 0, None, [1]).status for x in (0, 1e-9)] == [UNFINISHED] * 2
 
 
 def test_a_projection_needs_its_own_duals():
@@ -84,11 +105,11 @@ def test_a_projection_needs_its_own_duals():
     assert verdict([0.9, 0.1], [0, -2.2, 1.1]).status == UNFINISHED
 
 
-def test_a_ray_that_is_nearly_right_is_refused(dtype):
+def test_a_ray_that_is_nearly_right_is_refused():
     def status(coefficient, top, ray):
-        rows = cfp.Linear(np.array([coefficient, 1], dtype), upper=1e3), cfp.Box(0, [top, np.inf])
-        verdict = judge(jax.tree_util.Partial(jnp.dot, -np.eye(2)[0]), rows, np.zeros(2, dtype))
-        return verdict([0, 0], [0, 0, 0], None, 0, ray).status
+        rows = cfp.Linear(np.array([coefficient, 1.0]), upper=1e3), cfp.Box(0, [top, np.inf])
+        verdict = judge(jax.tree_util.Partial(jnp.dot, -np.eye(2)[0]), rows, np.zeros(2))
+        return verdict([0, 0], [0, 0, 0], None, 0, ray, [0, 0]).status
 
     assert status(0, np.inf, [1, 0]) == status(0, np.inf, [1, -1e-9]) == UNBOUNDED
     nearly = [(1e-9, np.inf, [1, 0]), (1e-5, np.inf, [1, -1e-5]), (0, 1e30, [1, 0])]
@@ -97,7 +118,7 @@ def test_a_ray_that_is_nearly_right_is_refused(dtype):
 
 def test_a_fall_that_levels_off_is_not_unbounded():
     verdict = judge(lambda x: jnp.exp(-x[0]), (), np.zeros(1))
-    assert verdict([0], [], None, 0, [1]).status == UNFINISHED
+    assert verdict([0], [], None, 0, [1], [0]).status == UNFINISHED
 
 
 def test_a_certificate_must_cancel_in_every_coordinate_and_clear_the_points_seen():

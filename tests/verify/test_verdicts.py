@@ -72,6 +72,7 @@ def test_a_small_coefficient_bounds_an_objective(method):
     assert found.check().value == pytest.approx(-1e8, rel=1e-5)
 
 
+@pytest.mark.slow
 @BOTH
 def test_a_saddle_is_no_optimum(method):
     found = cfp.minimize(lambda x: x[0] * x[1], cfp.Box(-1, 1), np.zeros(2), method=method)
@@ -93,6 +94,7 @@ def test_a_side_that_never_binds_is_no_fault(method):
     np.testing.assert_allclose([*found.x, *found.duals], [-1.2, -1.6, 1.25], atol=1e-6)
 
 
+@pytest.mark.slow
 @BOTH
 def test_duals_are_signed_and_have_a_derivative(method):
     def duals(level):

@@ -24,7 +24,10 @@ class Answer(NamedTuple):
     """The duals that are only sizes, as the model does not say which bound they are for."""
     subgradient: Any
     error: Any
+    terms: Any
     ray: Any
+    is_convex: Any = False
+    """Whether the objective's model stands for it on the whole set."""
     unread: Any = 0
     """The note of a function that was not read."""
 
@@ -32,13 +35,12 @@ class Answer(NamedTuple):
     def blank(cls, x: np.ndarray, values: int) -> "Answer":
         zeros, flat = np.zeros(values), np.zeros(len(x))
         none, unknown = zeros > 0, flat + np.nan
-        return cls(
-            x, UNFINISHED, Engine.LOOP, 0, 0.0, zeros, none, False, zeros, none, unknown, 0.0, flat
-        )
+        claims = zeros, none, unknown, 0.0, flat, flat
+        return cls(x, UNFINISHED, Engine.LOOP, 0, 0.0, zeros, none, False, *claims)
 
     def typed(self, dtype: Any) -> "Answer":
         kinds = dict.fromkeys(("claim", "engine", "rounds", "unread"), np.int32)
-        kinds |= dict.fromkeys(("concave", "indefinite", "unsigned"), np.bool_)  # type: ignore[arg-type]
+        kinds |= dict.fromkeys(("concave", "indefinite", "is_convex", "unsigned"), np.bool_)  # type: ignore[arg-type]
         bounded = self._replace(radius=min(self.radius, float(np.finfo(dtype).max)))
         with np.errstate(over="ignore"):
             return Answer(

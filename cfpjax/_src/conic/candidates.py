@@ -51,10 +51,13 @@ def with_duals(readings: Readings, task: Task, outcome: Outcome, answer: Answer)
             duals[readings.ends[index] - 1] = np.linalg.norm(normal[:count])
 
     # The engine's noise moves into the error, by what it could gain over a move as large as `v`.
-    noisy = (np.abs(residual) <= checks.NOISE * found.size) & task.curved
+    noisy = (np.abs(residual) <= checks.NOISE * found.size * task.faintness) & task.curved
     noisy[count:] = True
     subgradient = np.where(noisy, 0, residual)[:count]
     if domains.is_at_an_edge(readings, answer.x):
         subgradient[:] = np.nan  # Entries of two subgradients would not make a third.
     error = found.definitions + abs(residual[noisy] @ point[noisy])
-    return answer._replace(duals=duals, unsigned=~signed, subgradient=subgradient, error=error)
+    terms = task.objective.scale * checks.terms(task, outcome, noise=0.03)
+    return answer._replace(
+        duals=duals, unsigned=~signed, subgradient=subgradient, error=error, terms=terms[:count]
+    )

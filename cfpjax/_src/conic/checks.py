@@ -158,6 +158,41 @@ def residuals(task: Task, outcome: Outcome) -> Residuals | None:
     return Residuals(*(objective.scale * each for each in (rows, cones, *found)))
 
 
+def terms(task: Task, outcome: Outcome, noise: float = 0.0) -> Floats:
+    """The size of what cancels in each variable's gradient, for the objective's `scale` of 1.
+
+    A cone's largest multiplier counts for all its entries, as at its tip any of them may be that.
+    Each priced row also gets the share `noise` of the largest row's force.
+    """
+    model, cost, (point, rows, cones, _) = task.model, task.objective, outcome
+    assert point is not None and rows is not None and cones is not None
+    cones, sizes = np.abs(cones), model.row_sizes
+    for _, places, _ in cone_groups(model):
+        cones[places] = cones[places].max(1, keepdims=True)
+    own = abs(cost.square) @ np.abs(point) + np.abs(cost.cost)
+    own += model.adjoint_sizes(np.abs(rows), cones)
+    if noise:
+        forces = np.abs(rows) * sizes
+        extra = noise * forces.max(initial=0) * (forces > 0) / np.where(forces > 0, sizes, 1)
+        own += task.faintness * model.adjoint_sizes(extra, 0 * cones)
+    return own
+
+
+def is_coarse(task: Task, outcome: Outcome, unknowns: int) -> bool:
+    """Whether an interior point's gap is much beside the value, or beside some unknown's work.
+
+    It is shared evenly, so a small unknown beside a huge one gets few digits or none.
+    """
+    if (found := residuals(task, outcome)) is None or outcome.point is None:
+        return False
+    model, sizes = task.model, np.abs(outcome.point[:unknowns])
+    gap, count = found.values + found.definitions, len(model.lower) + len(model.sizes)
+    works = task.objective.scale * terms(task, outcome)[:unknowns] * sizes
+    value = min(abs(task.objective.at(outcome.point)) if task.cost else np.inf, works.sum())
+    matter = (task.curved | (task.objective.cost != 0))[:unknowns] & (sizes > 1e-4 * task.unit)
+    return bool((matter & (count * works < 1e4 * gap)).any() or gap > NOISE / 3 * value)
+
+
 def is_accurate(task: Task, outcome: Outcome) -> bool:
     """Whether an engine has converged, for when the verifier cannot be asked yet."""
     if (found := residuals(task, outcome)) is None or outcome.point is None:

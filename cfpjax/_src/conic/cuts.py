@@ -11,6 +11,7 @@ from cfpjax._src.reading.model import Model
 
 CUTS_PER_ROUND = 32
 _PROBES = 48
+_FOLLOWED_ROUNDS = 12
 
 
 class Oracle(NamedTuple):
@@ -50,6 +51,26 @@ class CuttingPlanes:
         self._values = np.append(self._values, rows[sound])
         return bool(sound.any())
 
+    def nearest(self, x: Floats, tol: float) -> Floats | None:
+        """The nearest point inside the cuts, in their own units, if they have one.
+
+        This is Lawson and Hanson's least distance programming.
+        """
+        from scipy.optimize import nnls  # It is slow to import, and seldom needed.
+
+        rounding = 64 * self._oracle.eps * (np.abs(self._normals) @ np.abs(x))
+        excess = self._normals @ x - self._levels + rounding - tol / 2
+        violated = self._normals * (excess > 0)[:, None]
+        units = _unit_scales(_unit_scales(violated, 1)[:, None] * violated, 0)
+        normals = self._normals * units
+        rows = _unit_scales(normals, 1)
+        normals, excess = rows[:, None] * normals, rows * excess
+        if not 0 < (size := excess.max()) < np.inf:
+            return None
+        system, last = np.vstack([-normals.T, excess / size]), np.append(0 * x, 1)
+        misses = system @ nnls(system, last, maxiter=100 * len(excess))[0] - last
+        return x - size * units * misses[:-1] / misses[-1] if misses[-1] < -1e-14 else None
+
     def disproved(self, x: Floats, tol: float) -> Flags:
         """The values that lie below a cut of their own at `x`, and so are not convex."""
         ceilings = self._oracle.ceilings(x)[self._values]
@@ -71,3 +92,21 @@ class CuttingPlanes:
                     centre + sign * length * direction / np.linalg.norm(direction), tol
                 )
         return blamed
+
+
+def followed(oracle: Oracle, x: Floats, tol: float) -> Floats | None:
+    """A feasible point that Newton's method reaches from `x`, however far away it is."""
+    values = oracle.values(x)
+    cuts = CuttingPlanes(oracle, np.ones(len(values), bool), len(x))
+    for _ in range(_FOLLOWED_ROUNDS):
+        if not cuts.add(x, values, -np.inf) or (nearest := cuts.nearest(x, tol)) is None:
+            return None
+        x, values = nearest, oracle.values(nearest)
+        if (values <= tol).all():
+            return x
+    return None
+
+
+def _unit_scales(matrix: Floats, axis: int) -> Floats:
+    sizes = np.abs(matrix).max(axis)
+    return 1 / np.where(sizes > 0, sizes, 1)

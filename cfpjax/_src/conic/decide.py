@@ -8,7 +8,7 @@ import numpy as np
 from cfpjax._src.conic import domains, search
 from cfpjax._src.conic.answer import Answer
 from cfpjax._src.conic.candidates import by_part, by_value, with_duals
-from cfpjax._src.conic.cuts import CuttingPlanes, Oracle
+from cfpjax._src.conic.cuts import CuttingPlanes, Oracle, followed
 from cfpjax._src.conic.outcome import Task
 from cfpjax._src.conic.readings import Readings
 from cfpjax._src.reading.affine import Floats
@@ -72,6 +72,18 @@ def compared(readings: Readings, flags: list[bool], oracle: Oracle, request: Req
 
 def decide(readings: Readings, request: Request, oracle: Oracle | None) -> Answer:
     """Without an `oracle`, the model judges the point, and what was not read is left out."""
+    answer = _asked(readings, request, oracle)
+    if answer.claim != Status.INFEASIBLE or readings.model.is_linear or oracle is None:
+        return answer
+    # A certificate for curved constraints only clears a radius, and a point may lie beyond that.
+    x = followed(oracle, request.start, request.tol)
+    if x is None:
+        return answer
+    found = Answer.blank(x, len(answer.conflict))._replace(engine=answer.engine, rounds=1)
+    return found._replace(claim=Status.FEASIBLE) if request.goal == "any" else found
+
+
+def _asked(readings: Readings, request: Request, oracle: Oracle | None) -> Answer:
     start, tol = request.start, request.tol
     blank = Answer.blank(request.best, sum(readings.sizes))
     unread = readings.where([part.model is None for part in readings.parts])
@@ -169,7 +181,8 @@ def _answer(readings: Readings, task: Task, found: search.Found, blank: Answer) 
     model, x = task.model, blank.x if found.x is None else found.x
     answer = blank._replace(engine=found.engine, rounds=1, x=x)
     if found.accepted is not None:
-        answer = answer._replace(claim=Status.FEASIBLE)
+        is_convex = task.cost is not None and domains.are_implied(readings)[-1]
+        answer = answer._replace(claim=Status.FEASIBLE, is_convex=is_convex)
         if found.ray is not None:
             return answer._replace(ray=found.ray[: len(x)] / np.abs(found.ray).max())
         any_point = task.target is None and task.cost is None

@@ -46,6 +46,15 @@ class Task(NamedTuple):
         return Objective(-weights * target, sp.diags_array(weights, format="csr"), 0.0, scale)
 
     @property
+    def faintness(self) -> Floats:
+        """How far below a hundredth all of a variable's coefficients are, as in a tiny unit."""
+        model, square = self.model, self.objective.square
+        sizes = np.sqrt(square.diagonal())
+        for matrix in (model.general[1], model.cones):  # A bound says nothing of a unit.
+            np.maximum.at(sizes, matrix.indices, np.abs(matrix.data))
+        return np.where(sizes > 0, np.minimum(100 * sizes, 1), 1)
+
+    @property
     def curved(self) -> Flags:
         """The variables that more than the rows of the user's values act on."""
         model = self.model

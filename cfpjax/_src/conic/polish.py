@@ -155,9 +155,9 @@ def _newton(
         [[curvature, jacobian.T], [jacobian, sp.diags_array(-damping)]], format="csc"
     )
     try:
-        solve = splu(
-            system, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
-        ).solve
+        # Relaxed supernodes would make the factors of an image's grid sixty times as dear.
+        options = {"SymmetricMode": True, "Relax": 1, "PanelSize": 1}
+        solve = splu(system, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).solve
     except RuntimeError:
         return None
     last = np.inf

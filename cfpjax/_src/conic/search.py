@@ -98,7 +98,7 @@ def search(
         outcome = run(engine, attempt)
         if outcome.point is not None and np.isfinite(outcome.point).all():
             unit = 1.0 if any_point else _unit(task, outcome.point[:count])
-            for each in _candidates(attempt, outcome, count):
+            for each in _candidates(engine, attempt, outcome, count):
                 x = each.point[:count]  # type: ignore[index]
                 found = Found(engine, np.where(low <= high, np.clip(x, low, high), x), each)
                 miss = violation(found.x)  # type: ignore[arg-type]
@@ -139,16 +139,20 @@ def _is_descent(task: Task, ray: Floats | None) -> bool:
     return not (ray is None or task.cost is None) and bool(task.cost.cost @ ray < 0)
 
 
-def _candidates(task: Task, outcome: Outcome, unknowns: int) -> Iterator[Outcome]:
+def _candidates(engine: Engine, task: Task, outcome: Outcome, unknowns: int) -> Iterator[Outcome]:
     """Without cones, a least point usually has its digits, and is refined only if it is refused."""
-    wanted = task.target is not None or task.cost is not None
-    plain_first = task.model.is_linear and task.target is None
-    if plain_first or not wanted:
+    if task.target is None and task.cost is None:
         yield outcome
-    if not wanted or checks.valid_multipliers(task.model, outcome) is None:
         return
+    if checks.valid_multipliers(task.model, outcome) is None:
+        return
+    coarse = engine == Engine.CLARABEL and checks.is_coarse(task, outcome, unknowns)
+    if plain_first := task.model.is_linear and task.target is None and not coarse:
+        yield outcome
     if (refined := polished(task, outcome, unknowns)) is not None:
         yield refined
+    if coarse and (finer := _again(task, outcome)) is not None:
+        yield from filter(None, [polished(task, finer, unknowns), finer])
     if not plain_first:
         yield outcome
     # An answer of zero has no size that its error could be small beside.
@@ -156,6 +160,29 @@ def _candidates(task: Task, outcome: Outcome, unknowns: int) -> Iterator[Outcome
     assert point is not None
     if (vanished := (np.abs(point) < _NEGLIGIBLE * task.unit) & (point != 0)).any():
         yield (refined or outcome)._replace(point=np.where(vanished, 0, point))
+
+
+def _again(task: Task, outcome: Outcome) -> Outcome | None:
+    """Solve for the correction, in even units. The gap is then relative to what is left."""
+    model, (cost, square, *_), origin = task.model, task.objective, outcome.point
+    assert origin is not None
+    units = sp.diags_array(1 / task.faintness, format="csr")
+    levels, slope = model.rows @ origin, units @ (cost + square @ origin)
+    size, matrix = np.abs(slope).max() or 1.0, model.rows @ units
+    scales = 1 / np.maximum(abs(matrix) @ np.ones(model.width), 1)
+    moved = model._replace(
+        rows=sp.diags_array(scales, format="csr") @ matrix,
+        lower=scales * (model.lower - levels),
+        upper=scales * (model.upper - levels),
+        cones=model.cones @ units,
+        offset=model.offset + model.cones @ origin,
+    )
+    objective = Objective(slope / size, units @ square @ units / size)
+    correction = Task(moved, task.memory_limit, cost=objective)
+    point, rows, cones, _ = run(Engine.CLARABEL, correction._replace(effort=1))
+    if point is None or rows is None or cones is None or not np.isfinite(point).all():
+        return None
+    return Outcome(origin + units @ point, size * scales * rows, size * cones)
 
 
 def _has_dense_row(model: Model) -> bool:

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cfpjax._src.derivative.tangent import Outputs
-from cfpjax._src.kkt import NewtonSystem
-from cfpjax._src.optimum.multipliers import Iterate, Lagrangian, Sites
+from cfpjax._src.kkt import Iterate, Lagrangian, NewtonSystem, Sites
 from cfpjax._src.problem.problem import Problem
 
 Pair = list[Array]
@@ -16,7 +15,8 @@ Pair = list[Array]
 
 def of_optimum(problem: Problem, fixed: Problem, sites: Sites, at: Iterate) -> Outputs:
     """`fixed` is the same problem with no derivative."""
-    system, lagrangian = NewtonSystem(fixed, sites, at), Lagrangian(problem, sites, in_data=True)
+    system = NewtonSystem.of_derivative(fixed, sites, at)
+    lagrangian = Lagrangian(problem, sites, in_data=True)
     x, y = _root(system, lagrangian, system.root)
     duals = lagrangian.duals(y + lax.stop_gradient(at.y - y))
     return x, duals, _at_saddle(lagrangian, [x, y], system.rho)
@@ -24,8 +24,9 @@ def of_optimum(problem: Problem, fixed: Problem, sites: Sites, at: Iterate) -> O
 
 def of_equations(problem: Problem, system: NewtonSystem) -> tuple[Array, Array]:
     """For a quadratic on linear equations, which one Newton step solves. Also says if it did."""
-    step, converged = system.step()
-    return _root(system, Lagrangian(problem, system.sites), system.root + step)[0], converged
+    step = system.step()
+    root = system.root + jnp.append(step.x, step.y)
+    return _root(system, Lagrangian(problem, system.sites), root)[0], step.solved
 
 
 def _root(system: NewtonSystem, lagrangian: Lagrangian, root: Array) -> Pair:

@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from cfpjax._src.kkt.iterate import Iterate
+from cfpjax._src.kkt.lagrangian import Lagrangian
 from cfpjax._src.linalg.basics import dot, epsilon, finite, noise
 from cfpjax._src.linalg.cg import conjugate_gradients
-from cfpjax._src.optimum.multipliers import Iterate, Lagrangian
 from cfpjax._src.problem.blocks import Projector
 
 

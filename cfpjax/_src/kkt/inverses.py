@@ -6,9 +6,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from cfpjax._src.kkt import hessian
+from cfpjax._src.kkt.iterate import Iterate
+from cfpjax._src.kkt.lagrangian import Lagrangian
 from cfpjax._src.linalg.basics import divide, epsilon
 from cfpjax._src.linalg.minres import minres
-from cfpjax._src.optimum.multipliers import Iterate, Lagrangian, newton
 from cfpjax._src.problem.objective import Distance
 from cfpjax._src.problem.problem import Problem
 from cfpjax._src.tolerances import Tolerances
@@ -23,22 +25,24 @@ class Inverse(NamedTuple):
     """Each site's penalty over its weight: how its multiplier answers a miss."""
     aim: float
     """The share of the acceptable error below which another round is not worth its cost."""
+    magnitudes: Callable[[Array], Array] = jnp.abs
+    """About `abs(H) @ abs(x)`, for the Hessian in `x`."""
     memory: int | None = None
 
 
-def stiffness(like: Array) -> float:
+def stiffness(problem: Problem) -> float:
     """Stiffer, a round gains more at a small angle between rows, and the factor loses a weak
     curvature sooner. This resolves both down to about 1e-10."""
-    return min(1e4, Tolerances.of(like).stiffest)
+    return 1.0 if suits_gram(problem) else min(1e4, Tolerances.of(problem.start).stiffest)
 
 
-def by_multipliers(lagrangian: Lagrangian, at: Iterate, rho: Array) -> Inverse:
+def by_multipliers(lagrangian: Lagrangian, at: Iterate, rho: Array, damping: float) -> Inverse:
     """A round of the method of multipliers: a Newton step in `x`, and then an update of `y`.
 
     The step is by a dense factor for a small problem, and by conjugate gradients for a large one.
     """
-    model = newton.linearize(lagrangian, at.x, at.y, rho)
-    system = newton.factorize(model, epsilon(rho) * at.scaling.metric)
+    model = hessian.linearize(lagrangian, at.x, at.y, rho)
+    system = hessian.factorize(model, (epsilon(rho) + damping) * at.scaling.metric)
     rates = divide(model.seen.rho, model.weights)
 
     def times(misses: Array) -> Array:
@@ -46,7 +50,7 @@ def by_multipliers(lagrangian: Lagrangian, at: Iterate, rho: Array) -> Inverse:
         step = system.solve(forces, 1e-3)
         return jnp.append(step, (rates != 0) * model.along(step)[1].multipliers - rates * gaps)
 
-    return Inverse(times, rates, aim=1.0 if model.hessian is None else 0.01)
+    return Inverse(times, rates, 1.0 if model.hessian is None else 0.01, system.magnitudes)
 
 
 def suits_gram(problem: Problem) -> bool:

@@ -9,9 +9,10 @@ from jax import Array, lax
 
 from cfpjax._src.kkt import inverses
 from cfpjax._src.kkt.active import holding
+from cfpjax._src.kkt.iterate import Iterate
+from cfpjax._src.kkt.lagrangian import Lagrangian, Sites
 from cfpjax._src.linalg.anderson import Anderson
-from cfpjax._src.linalg.basics import divide, epsilon, norm, plain_norm, select
-from cfpjax._src.optimum.multipliers import Iterate, Lagrangian, Sites
+from cfpjax._src.linalg.basics import divide, dot, epsilon, norm, plain_norm, select
 from cfpjax._src.problem.problem import Problem
 
 _MEMORY = 12
@@ -20,6 +21,24 @@ _MOST_ROUNDS = 100
 _MOST_IDLE_ROUNDS = 8
 
 Product = Callable[[Array], Array]
+
+
+class Step(NamedTuple):
+    x: Array
+    y: Array
+    solved: Array
+    """Whether the system could be solved."""
+    gradient: Array
+    """That of `phi` in `x`, before the step."""
+    gain: Array
+    """About how much the step changes the objective."""
+    magnitudes: Array
+    """Those of the gradient's terms that grow with `x`."""
+    shifts: Array
+    """How far the step moves the operand of each site that holds."""
+    surprises: Array
+    """In the same units, how far each site ends from where the system expected it. One that begins
+    or ceases to hold on the way is a surprise."""
 
 
 class _Round(NamedTuple):
@@ -32,28 +51,37 @@ class _Round(NamedTuple):
     going: Array
 
 
+def stiffened(problem: Problem, at: Iterate) -> Iterate:
+    return at._replace(stiffness=jnp.asarray(inverses.stiffness(problem), at.x.dtype))
+
+
 class NewtonSystem:
-    """At one iterate. Its vectors hold `x` and then `y`.
+    """At an iterate that is `stiffened`. Its vectors hold `x` and then `y`.
+
+    Args:
+        damping: The share of the metric that is added in a `step`, to bound that along a flat face.
 
     Attributes:
-        root: The iterate, with the multipliers that make the right sites hold.
         rho: The penalties of `phi`. No solution depends on them.
     """
 
-    def __init__(self, problem: Problem, sites: Sites, at: Iterate) -> None:
-        self._size, self._metric = at.x.size, at.scaling.metric
-        by_gram = inverses.suits_gram(problem)
-        self._stiffness = 1.0 if by_gram else inverses.stiffness(at.x)
-        self.rho = at._replace(stiffness=jnp.asarray(self._stiffness, at.x.dtype)).rho(sites)
-        self.sites, frozen = sites, Lagrangian(problem, sites)
-        self._frozen = frozen
-        y = holding(frozen, at, self.rho)
-        self.root = jnp.append(at.x, y)
-        invert = inverses.by_gram if by_gram else inverses.by_multipliers
-        self._inverse = invert(frozen, at._replace(y=y), self.rho)
-        eps = epsilon(y)
+    def __init__(self, lagrangian: Lagrangian, at: Iterate, damping: float = 0.0) -> None:
+        problem, self.sites, eps = lagrangian.problem, lagrangian.sites, epsilon(at.x)
+        self._lagrangian, self._size, self._metric = lagrangian, at.x.size, at.scaling.metric
+        self.root, self.rho = jnp.append(at.x, at.y), at.rho(self.sites)
+        self._damping, self._stiffness = damping, inverses.stiffness(problem)
+        if inverses.suits_gram(problem):
+            self._inverse = inverses.by_gram(lagrangian, at, self.rho)
+        else:
+            self._inverse = inverses.by_multipliers(lagrangian, at, self.rho, damping)
         self._enough = max(1e-8, 2 * problem.data_error, 10 * eps * self._stiffness)
         self._noise = 100 * eps * self._stiffness
+
+    @classmethod
+    def of_derivative(cls, problem: Problem, sites: Sites, at: Iterate) -> "NewtonSystem":
+        """With the multipliers that make the right sites hold."""
+        lagrangian, at = Lagrangian(problem, sites), stiffened(problem, at)
+        return cls(lagrangian, at._replace(y=holding(lagrangian, at, at.rho(sites))))
 
     def conditions(self, lagrangian: Lagrangian) -> Product:
         """What is zero at a saddle point: the gradient of `phi`."""
@@ -63,10 +91,22 @@ class NewtonSystem:
 
         return jax.grad(phi)
 
-    def step(self) -> tuple[Array, Array]:
-        """Newton's step from the `root`, and whether the system could be solved."""
-        residual, times = jax.linearize(self.conditions(self._frozen), self.root)
-        return self.solve(times, -residual)
+    def step(self, shift: Array | float = 0.0) -> Step:
+        """Newton's step from the `root`, for bounds that are tighter by `shift / rho`."""
+        conditions, (x, y) = self.conditions(self._lagrangian), self.split(self.root)
+        residual, times = jax.linearize(conditions, self.root)
+        right = residual + jnp.append(0 * x, shift / self.rho)
+        damping = jnp.append(self._damping * self._metric, 0 * y)
+        step, solved = self.solve(lambda z: times(z) + damping * z, -right)
+        change = times(step)
+        shifts, surprises = (
+            self.split(each)[1] * self._inverse.rates / self.rho
+            for each in (change, conditions(self.root + step) - residual - change)
+        )
+        gradient, magnitudes = self.split(residual)[0], self._inverse.magnitudes(x)
+        move, turn = self.split(step)
+        gain = jnp.abs(dot(gradient, move)) + dot(jnp.abs(y), jnp.abs(self.split(change)[1]))
+        return Step(move, turn, solved, gradient, gain, magnitudes, shifts, surprises)
 
     def split(self, z: Array) -> list[Array]:
         return jnp.split(z, [self._size])

@@ -6,23 +6,20 @@ margins. That move is a few units in the last place, so a linear model of the va
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cfpjax._src.linalg.basics import divide, dot, epsilon, finite, largest, select
+from cfpjax._src.linalg.basics import epsilon, finite, largest, select
 from cfpjax._src.linalg.count import count
 from cfpjax._src.problem.problem import Problem, worst
-from cfpjax._src.verify import probes
+from cfpjax._src.verify.linearized import Linearized
 
 _MOST_ROUNDS = 24
 """A value that is the largest of several pieces shows one of them in each round."""
-_MOST_ITERATIONS = 40
 _WIDEST_MARGIN = 8
 """In rounding errors. Two inequalities that make an equality would push each other for ever."""
-_WORST_CONDITION = 300
-"""By how much a move may exceed the misses that it mends. A thinner wedge counts as no room."""
 
 
 class Rounded(NamedTuple):
@@ -66,7 +63,7 @@ def round_inside(
         misses = (missed & ((lower < upper) | ~forgives)).sum(dtype=jnp.int32)
 
         def mended() -> tuple[Array, Array, Array, Array]:
-            model = _Model(problem, point, units)
+            model = Linearized(problem, point, units)
             errors = jnp.maximum(finite(values - exact), eps * model.sizes)
             near = (exact <= problem.promised + _WIDEST_MARGIN * errors) | free
             # A miss that is not small beside its terms is no rounding error.
@@ -94,49 +91,3 @@ def round_inside(
     zeros, yes = jnp.zeros_like(lower), jnp.array(True)
     begun = _State(x, zeros, Rounded(x, zeros, jnp.int32(0), yes), jnp.int32(0), yes)
     return lax.while_loop(lambda state: count(state.going, axis) > 0, attempt, begun).best
-
-
-class _Model:
-    """The levels to first order. Each unknown is in `units`, and each level in its terms' size."""
-
-    def __init__(self, problem: Problem, x: Array, units: Array) -> None:
-        self._problem, self._units = problem, units
-        self._levels, self._pullback = problem.levels(x)
-        self._slopes = [block.slopes(x) for block in problem.blocks]
-        self.sizes = probes.terms(self._along, jnp.ones_like(x), 0)
-
-    def _along(self, move: Array) -> Array:
-        return finite(self._problem.join([each(self._units * move) for each in self._slopes]))
-
-    def into(self, lower: Array, upper: Array, wanted: Array) -> Array:
-        """A short move that puts the levels within these bounds, in the least-squares sense.
-
-        It is found by Polak and Ribière's conjugate gradients.
-        """
-        scales = divide(1, self.sizes)
-
-        def excess(levels: Array) -> Array:
-            return finite(scales * (levels - jnp.clip(levels, lower, upper)))
-
-        def step(state: Any) -> Any:
-            move, levels, direction, before, iterations, _ = state
-            misses = excess(levels)
-            gradient = self._units * finite(self._pullback(scales * misses))
-            share = divide(dot(gradient, gradient - before), dot(before, before))
-            direction = jnp.maximum(share, 0) * direction - gradient
-            change = self._along(direction)
-
-            def newton(_: Array, t: Array) -> Array:
-                left = excess(levels + t * change)
-                rates = scales * change * (left != 0)
-                return t - divide(dot(left, rates), dot(rates, rates))
-
-            gains = _WORST_CONDITION * largest(gradient) > largest(misses)
-            t = lax.fori_loop(0, 3, newton, jnp.zeros((), move.dtype)) * gains
-            levels += t * change
-            going = gains & (largest(excess(levels)) > enough) & (iterations < _MOST_ITERATIONS)
-            return move + t * direction, levels, direction, gradient, iterations + 1, going
-
-        zeros, enough = jnp.zeros_like(self._units), largest(excess(self._levels)) / 8
-        begun = zeros, self._levels, zeros, zeros, jnp.int32(0), wanted
-        return self._units * lax.while_loop(lambda state: state[-1], step, begun)[0]

@@ -49,3 +49,11 @@ class Search(Method):
 
     def _comes_back(self) -> bool:
         return True
+
+
+def secant_terms(curvature: Array, x: Array) -> Array:
+    """What a gradient's terms count for, where only secants have shown the `curvature`.
+
+    Those miss a flat direction, along which a small gradient can gain much. So it is a small share.
+    """
+    return 1e-3 * curvature * abs(x)

@@ -24,7 +24,7 @@ from cfpjax._src.methods.cuts import (
     stack,
     transient_rows,
 )
-from cfpjax._src.optimum.base import Search
+from cfpjax._src.optimum.base import Search, secant_terms
 from cfpjax._src.optimum.duals import most_normals
 from cfpjax._src.optimum.haugazeau import is_dense
 from cfpjax._src.problem import reductions
@@ -180,7 +180,11 @@ class Descent(Search):
         error = jnp.abs(value - bound.level) + dot(jnp.abs(bound.residual), jnp.abs(x[:-1]))
         error -= 4 * epsilon(x) * jnp.abs(value)
         duals = problem.signed(memory.duals, x)[1:]
-        return Candidate(x, duals, 0 * bound.residual, jnp.maximum(error, 0), bound.ray)
+        metric = memory.metric
+        terms = secant_terms(
+            divide(1, jnp.square(metric).sum(0) if metric.ndim else metric**2), x[:-1]
+        )
+        return Candidate(x, duals, 0 * bound.residual, jnp.maximum(error, 0), bound.ray, terms)
 
 
 def _capacity(shape: Shape, kinked: bool = True) -> int:

@@ -10,9 +10,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from cfpjax._src.engine.plateau import Plateau
+from cfpjax._src.kkt import Lagrangian, Sites
+from cfpjax._src.kkt.iterate import in_one_unit
 from cfpjax._src.linalg.basics import divide, dot, epsilon, largest, norm, select
 from cfpjax._src.methods.base import Move, Stage
-from cfpjax._src.optimum.base import Search
+from cfpjax._src.node import static
+from cfpjax._src.optimum.base import Search, secant_terms
 from cfpjax._src.problem.blocks import Projector
 from cfpjax._src.problem.problem import Point, Problem, Shape
 from cfpjax._src.tolerances import Tolerances
@@ -40,6 +43,7 @@ class Spectral(Search):
     even = True
     patience: Array | int = 1000
     """It gives up after this many steps in which the residual has not halved."""
+    sites: Sites | None = static(default=None)
 
     def init(self, point: Point) -> _Memory:
         x, zero = point.x, jnp.zeros((), point.x.dtype)
@@ -67,7 +71,6 @@ class Spectral(Search):
 
     def _has_converged(self, point: Point, memory: _Memory) -> Array:
         eps, tol = epsilon(point.x), point.problem.tol
-        # Well inside what the verifier allows, as its probes may underrate some coordinate's scale.
         return memory.residual <= jnp.clip(tol / 400, 16 * eps, Tolerances(eps).gradient_residual)
 
     def _stages(self, shape: Shape) -> tuple[Stage, ...]:
@@ -79,8 +82,15 @@ class Spectral(Search):
     def candidate(self, problem: Problem, x: Array, memory: _Memory) -> Candidate:
         x, normal = memory.centre, memory.normal
         duals = problem.join([normal if b.affine else norm(normal) for b in problem.blocks])
-        kinked = any(isinstance(block, Projector) for block in problem.blocks)
-        return Candidate(x, duals, memory.slope + normal if kinked else None)
+        if self.sites is None:
+            terms = secant_terms(memory.curvature, x)
+            return Candidate(x, duals, memory.slope + normal, terms=terms)
+        lagrangian = Lagrangian(problem, self.sites)
+        y = lagrangian.multipliers(problem.split(duals))
+        if any(isinstance(block, Projector) for block in problem.blocks):
+            y = y.at[self.sites.constraints[0]].set(normal)
+        at = in_one_unit(self.sites, x, y, memory.slope, memory.curvature)
+        return Candidate.of_iterate(lagrangian, at)
 
 
 def _learn(point: Point, memory: _Memory) -> tuple[_Memory, Array]:

@@ -39,11 +39,6 @@ class Cost(NamedTuple):
     """That of a quadratic, for a stage that has found it positive definite."""
 
     @property
-    def is_opaque(self) -> bool:
-        """Whether only probes can tell how it bends."""
-        return self.hessian is None and not self.function.trace.affine
-
-    @property
     def cost(self) -> int:
         return self.function.trace.cost
 

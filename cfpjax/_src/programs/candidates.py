@@ -12,10 +12,11 @@ from jax import Array, lax
 from cfpjax._src import derivative, route, settings, verify, words
 from cfpjax._src.batching import Batch
 from cfpjax._src.engine.job import Inputs, Result, compiled
+from cfpjax._src.kkt import Iterate, Sites
+from cfpjax._src.kkt.iterate import on_rows, scaled
 from cfpjax._src.linalg.basics import select
 from cfpjax._src.optimum.haugazeau import Warm
-from cfpjax._src.optimum.multipliers import Iterate, Sites
-from cfpjax._src.optimum.multipliers.handed import on_rows, refined, scaled
+from cfpjax._src.optimum.multipliers.handed import refined
 from cfpjax._src.problem.problem import Problem
 from cfpjax._src.programs import results, warm_starts
 from cfpjax._src.programs.feasibility import Program
@@ -31,7 +32,10 @@ _AXIS = "cfpjax_finishing"
 class Carry(NamedTuple):
     """What one stage leaves for the next, for the derivative, and for a warm start."""
 
-    candidate: Candidate
+    x: Array
+    duals: Array
+    ray: Array
+    """With `x` and the `duals`, the best candidate's."""
     failure: Array
     """The status to give if no later stage does better than find some feasible point."""
     warm: Any
@@ -88,6 +92,7 @@ class CandidateProgram(Program):
         """The verifier's status if it has one, and the better of the candidate and `begun`."""
         judge = verify.of_feasible_point if offered is None else verify.verdict
         found, tol = verdict or judge(problem, candidate, axis), problem.promised
+        candidate = found.candidate
         accepted = offered is not None and offered & (found.status != UNFINISHED)
         better = found.violation <= begun.violation
         if self.goal == "least":
@@ -107,19 +112,20 @@ class CandidateProgram(Program):
         if self.goal == "least":
             solution.value = jnp.where(accepted | better, found.value, begun.value)
             solution.gap = jnp.where(solution.success, found.gap, jnp.inf)
+            broken = (solution.status == Status.STALLED) & ~jnp.isfinite(solution.value)
+            solution.status = jnp.where(broken, jnp.int32(Status.NONFINITE), solution.status)
+        if isinstance(warm, Iterate) and (polished := candidate.iterate) is not None:
+            warm = select(solution.success, warm._replace(x=polished.x, y=polished.y), warm)
         extra = self._extra(problem, candidate, warm)
         if previous is not None:
-            extra = extra._replace(
-                candidate=select(better, extra.candidate, previous.extra.candidate)
-            )
+            x, duals, ray = select(better, extra[:3], previous.extra[:3])
+            extra = extra._replace(x=x, duals=duals, ray=ray)
         return Result(self.present(problem, solution), extra)
 
     def _extra(self, problem: Problem, candidate: Candidate, warm: Any) -> Carry:
         """It has the same structure after every stage."""
-        x, duals, subgradient, error, ray, pull = candidate
-        subgradient = jnp.full_like(x, jnp.nan) if subgradient is None else subgradient
-        ray = jnp.zeros_like(x) if ray is None else ray
-        whole = Candidate(x, duals, subgradient, error + 0 * x[0], ray, pull + jnp.zeros_like(x))
+        x, duals = candidate[:2]
+        ray = jnp.zeros_like(x) if candidate.ray is None else candidate.ray
         iterate = warm
         if not isinstance(warm, Iterate):
             iterate = warm_starts.iterate_at(self.structure, problem, x, problem.split(duals))
@@ -129,7 +135,7 @@ class CandidateProgram(Program):
             warm = iterate
         elif not isinstance(warm, route.warm_kind(self.structure)):
             warm = warm_starts.cold(self.structure, problem)
-        return Carry(whole, jnp.int32(Status.STALLED), warm, iterate)
+        return Carry(x, duals, ray, jnp.int32(Status.STALLED), warm, iterate)
 
     def present(self, problem: Problem, solution: Solution, axis: str | None = None) -> Solution:
         return results.structured(self.template, solution)
@@ -172,7 +178,7 @@ class CandidateProgram(Program):
         if not isinstance(warm, Warm):
             return warm
         own = (self.template.coarse or self.template).unknowns.dtype
-        return warm.stored(own, result.extra.candidate.x).signed(self.template.digest(inputs))
+        return warm.stored(own, result.extra.x).signed(self.template.digest(inputs))
 
     def _blank(self, inputs: Inputs) -> Result:
         problem = self.unpack(inputs)[0]
@@ -219,4 +225,4 @@ class CandidateProgram(Program):
 
 def _saved(extra: Carry | None) -> Iterate | Candidate | None:
     """What the derivative goes on from."""
-    return extra and (extra.iterate or Candidate(*extra.candidate[:2], error=None, pull=None))
+    return extra and (extra.iterate or Candidate(extra.x, extra.duals, error=None, is_convex=None))

@@ -48,7 +48,7 @@ class Handover:
         self._ceilings = compiled(
             lambda *a: program.unpack(a[0])[0].ceilings(self._evaluate(*a)[:-1])
         )
-        self._finish = compiled(self._conclude, glue=True, static_argnums=(3, 4))
+        self._finish = compiled(self._conclude, glue=True, static_argnums=(3, 4, 5))
         self._weights = compiled(self._metric)
 
     def early(self, step: Step, inputs: Inputs, previous: Result | None) -> Result | None:
@@ -77,10 +77,11 @@ class Handover:
         goal, accepted = self._program.goal, list[Result]()
 
         def concluded(answer: Answer) -> Result:
-            """The tests of a point, and those of a ray, are compiled only once there is one."""
+            """The tests of a point, a ray and a chord are compiled only once they are needed."""
             typed = answer.typed(self._unknowns.dtype)
             typed = typed if answer.ray.any() else typed._replace(ray=None)
-            return self._finish(inputs, previous, typed, last, answer.claim == Status.FEASIBLE)
+            offers = bool(answer.claim == Status.FEASIBLE)
+            return self._finish(inputs, previous, typed, last, offers, bool(answer.is_convex))
 
         def accepts(answer: Answer) -> bool:
             result = concluded(answer)
@@ -156,7 +157,7 @@ class Handover:
             blank = Answer.blank(np.zeros(unknowns.size), problem.shape.rows).typed(dtype)
             operands = self.reader.arrays(own), problem.start, inputs[-1], self._metric(inputs)
             answer = words.callback(callback, blank, *operands)
-            return self._conclude(inputs, None, answer, last, True)
+            return self._conclude(inputs, None, answer, last)
 
         return Job(run)
 
@@ -205,7 +206,13 @@ class Handover:
         return jnp.where((point.broken | point.problem.nonconvex)[rows, None], jnp.nan, gradients)
 
     def _conclude(
-        self, inputs: Inputs, previous: Result | None, answer: Answer, last: bool, may_offer: bool
+        self,
+        inputs: Inputs,
+        previous: Result | None,
+        answer: Answer,
+        last: bool,
+        may_offer: bool = True,
+        is_convex: bool = False,
     ) -> Result:
         program, (problem, _, max_steps) = self._program, self._program.unpack(inputs)
         before, values = program.begin(problem, previous), problem.values(answer.x)
@@ -244,7 +251,8 @@ class Handover:
             )
 
         duals = jnp.where(answer.unsigned, problem.signed(answer.duals, answer.x), answer.duals)
-        candidate = verify.Candidate(answer.x, duals, answer.subgradient, answer.error, answer.ray)
+        claims = answer.subgradient, answer.error, answer.ray, answer.terms
+        candidate = verify.Candidate(answer.x, duals, *claims, is_convex)
         offered = answer.claim == Status.FEASIBLE if may_offer else None
         result = program.conclude(problem, begun, candidate, offered, previous=previous)
         decided = jnp.isin(result.solution.status, np.array([*_FINAL, Status.INFEASIBLE]))

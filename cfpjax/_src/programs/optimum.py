@@ -59,8 +59,8 @@ class OptimumProgram(CandidateProgram):
         return super().job(step)
 
     def _by_gradients(self, patience: Patience | None, inputs: Inputs, *rest: Any) -> Result:
-        method = Spectral() if patience is None else Spectral(self.steps_for(patience, inputs))
-        return self._search_by(method, None, inputs, *rest)
+        steps = Spectral().patience if patience is None else self.steps_for(patience, inputs)
+        return self._search_by(Spectral(steps, self.structure.sites), None, inputs, *rest)
 
     def _closed_form(self, inputs: Inputs, previous: None, _: Rules, axis: str | None) -> Result:
         problem = self.unpack(inputs)[0]
@@ -122,13 +122,15 @@ class OptimumProgram(CandidateProgram):
         found, candidate, _basis = polyhedral.solve_qp(plain, start, max_steps, axis, certify=False)
         begun.steps, begun.evaluations = found.steps, found.evaluations
         x, duals = restored(candidate.x), rows.split(candidate.duals)
+        verdict = verify.of_rows(problem, rows, candidate._replace(x=x), axis)
+        own = Candidate(x, reductions.summed(problem, duals))
         return self.conclude(
             problem,
             begun,
-            Candidate(x, reductions.summed(problem, duals)),
+            own,
             found.success,
             warm=warm_starts.iterate_at(self.structure, problem, x, duals),
-            verdict=verify.of_rows(problem, rows, candidate._replace(x=x), axis),
+            verdict=verdict._replace(candidate=own),
         )
 
     def _split(self, inputs: Inputs, previous: None, rules: Rules, axis: str | None) -> Result:
@@ -204,14 +206,14 @@ class OptimumProgram(CandidateProgram):
         The last candidate may have had a ray but no point.
         """
         problem, method, max_steps = self.unpack(inputs)
-        (candidate, failure, *_), begun = previous.extra, self.begin(problem, previous)
+        carry, begun = previous.extra, self.begin(problem, previous)
         clear = verify.is_clear(problem, begun.x, begun.violation <= problem.promised, axis)
-        begun.x = jnp.where(candidate.ray.any() | ~clear, problem.start, begun.x)
+        begun.x = jnp.where(carry.ray.any() | ~clear, problem.start, begun.x)
         stage = route.stages(self.structure, method)[index]
         found, _ = run_stage(stage, problem, begun, max_steps, rules, axis)
-        offered, found.status = found.success, jnp.where(found.success, failure, found.status)
+        offered, found.status = found.success, jnp.where(found.success, carry.failure, found.status)
         found.violation = jnp.full_like(found.violation, jnp.inf)
-        moved = candidate._replace(x=found.x)
+        moved = Candidate(found.x, carry.duals, ray=carry.ray)
         verdict = verify.of_feasible_point(problem, moved, None)
         result = self.conclude(problem, found, moved, offered, verdict=verdict)
         return result._replace(extra=previous.extra)

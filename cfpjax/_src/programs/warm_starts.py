@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from cfpjax._src.kkt import Iterate, Lagrangian
+from cfpjax._src.kkt.equilibration import Scaling
 from cfpjax._src.methods.cuts import Cuts
 from cfpjax._src.optimum.haugazeau import Haugazeau, Warm
-from cfpjax._src.optimum.multipliers import Iterate, Lagrangian
-from cfpjax._src.optimum.multipliers.equilibration import Scaling
 from cfpjax._src.problem.problem import Problem
 from cfpjax._src.qp.pivoting import Basis
 from cfpjax._src.route import Structure, warm_kind

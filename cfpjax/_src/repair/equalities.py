@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cfpjax._src import derivative
-from cfpjax._src.kkt import NewtonSystem
-from cfpjax._src.optimum.multipliers import Iterate, Sites
-from cfpjax._src.optimum.multipliers.handed import scaled
+from cfpjax._src.kkt import Iterate, Lagrangian, NewtonSystem, Sites
+from cfpjax._src.kkt.iterate import scaled
+from cfpjax._src.kkt.system import stiffened
 from cfpjax._src.problem.blocks import Rows
 from cfpjax._src.problem.objective import Distance
 from cfpjax._src.problem.problem import Problem
@@ -42,9 +42,8 @@ def repaired(problem: Problem, weights: Array, x: Array, sides: Array) -> tuple[
         data = matrix, bounds, weights, problem.start, last[1]
         moving, fixed = posed(data, first), posed(lax.stop_gradient(data), first)
         sites, guess = Sites(fixed), jnp.append(x, 0 * sides)
-        system = NewtonSystem(
-            fixed, sites, scaled(sites, fixed, Iterate.cold(guess, 0 * sides, sites))
-        )
+        at = scaled(sites, fixed, Iterate.cold(guess, 0 * sides, sites))
+        system = NewtonSystem(Lagrangian(fixed, sites), stiffened(fixed, at))
         found, converged = derivative.of_equations(moving, system)
         return (found[: x.size], found[x.size :]), converged
 

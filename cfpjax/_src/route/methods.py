@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+from cfpjax._src.kkt import Iterate
 from cfpjax._src.methods.auto import Auto
 from cfpjax._src.methods.base import Stage
 from cfpjax._src.methods.bundle import Bundle
@@ -13,7 +14,7 @@ from cfpjax._src.methods.working_set import MEMORY_LIMIT, WorkingSet
 from cfpjax._src.optimum.base import Search
 from cfpjax._src.optimum.descent import Descent
 from cfpjax._src.optimum.haugazeau import Haugazeau, Warm
-from cfpjax._src.optimum.multipliers import Iterate, Multipliers
+from cfpjax._src.optimum.multipliers import Multipliers
 from cfpjax._src.problem.problem import Shape
 from cfpjax._src.qp.pivoting import Basis
 from cfpjax._src.route import costs

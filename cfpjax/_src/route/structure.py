@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 
 from cfpjax._src.engine.job import Inputs, compiled
+from cfpjax._src.kkt import Iterate, Sites, hessian
 from cfpjax._src.methods.auto import Auto
 from cfpjax._src.methods.base import Method
 from cfpjax._src.optimum import haugazeau
 from cfpjax._src.optimum.haugazeau import Warm
-from cfpjax._src.optimum.multipliers import Iterate, Sites, newton
 from cfpjax._src.problem import reductions
 from cfpjax._src.problem.problem import Problem, Shape
 from cfpjax._src.problem.template import Template
@@ -90,7 +90,7 @@ class Structure:
 
     @property
     def has_dense_hessian(self) -> bool:
-        return self.sites is not None and newton.is_dense(self.shape.unknowns, self.sites.size)
+        return self.sites is not None and hessian.is_dense(self.shape.unknowns, self.sites.size)
 
     @property
     def takes_newton(self) -> bool:

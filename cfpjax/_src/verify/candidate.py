@@ -1,8 +1,15 @@
-"""What a stage claims to have found."""
+"""What a stage claims to have found, and what the verifier makes of that."""
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
+
+from cfpjax._src.kkt import Iterate, Lagrangian
+from cfpjax._src.linalg.basics import epsilon
+from cfpjax._src.problem.problem import Problem
+from cfpjax._src.sites.envelope import Kind
+from cfpjax._src.tolerances import Tolerances
 
 
 class Candidate(NamedTuple):
@@ -17,8 +24,61 @@ class Candidate(NamedTuple):
     Where it is None or NaN, that of autodiff counts.
     """
     error: Any = 0.0
-    """By how much the Lagrangian may lie below the plane that has this slope."""
+    """By how much the Lagrangian may lie below the plane that has this slope. A stage that
+    cannot vouch for its scales makes it infinite."""
     ray: Array | None = None
     """A direction in which the objective may fall for ever, or zero."""
-    pull: Any = 0.0
-    """The gradient of a ridge that is within the rounding of the data, if the stage added one."""
+    terms: Array | None = None
+    """From a stage that has a model of its own, the size of what cancels in the subgradient."""
+    is_convex: bool | None = False
+    """Whether the stage has proved the objective to be so."""
+    lagrangian: Lagrangian | None = None
+    iterate: Iterate | None = None
+    """With the `lagrangian`, the multipliers of all its sites. They give Newton's system."""
+
+    @classmethod
+    def of_iterate(cls, lagrangian: Lagrangian, at: Iterate) -> "Candidate":
+        rounding = epsilon(at.x) * at.scaling.rho * at.scaling.ranges
+        faint = ((jnp.abs(at.y) <= rounding) | (lagrangian.sites.kinds != Kind.CONSTRAINT)).all()
+        duals, (lower, upper) = lagrangian.duals(at.y * ~faint), lagrangian.problem.bounds
+        duals = jnp.where(jnp.isinf(jnp.where(duals > 0, upper, lower)), 0, duals)
+        return cls(at.x, duals, lagrangian=lagrangian, iterate=at)
+
+
+class Optimality(NamedTuple):
+    holds: Array
+    candidate: Candidate
+    """The one that it is said of, which may have been polished."""
+    gap: Array
+    """By how much its value may miss the least, beside the slack of the priced values."""
+    work: Array
+    """About how much the objective varies. An error in the value is held against that."""
+    prices: Array
+    """The terms of the gradient, times the unknowns."""
+    ranges: Array
+    """The size of the terms of each level."""
+    pull: Array
+    """What is left of the gradient, once a ridge has stopped the point."""
+
+
+class Accuracy(NamedTuple):
+    """Relative tolerances. A looser `tol` loosens the first two, up to a thousandth."""
+
+    terms: Array
+    """Of a sum, beside its own terms."""
+    point: Array
+    """Of an unknown."""
+    rounding: float
+    """Of an unknown that should be zero, beside the others."""
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Accuracy":
+        own = Tolerances.of(problem.start)
+        tol = jnp.clip(problem.tol, own.kkt, 1e-3)
+        return cls(tol, tol / own.kkt_per_point, 10 * own.rounding)
+
+
+def slack_of(problem: Problem, duals: Array, levels: Array) -> Array:
+    """At the bound that each dual is for. Past it the objective is only lower, as `tol` allows."""
+    lower, upper = problem.bounds
+    return jnp.where(duals > 0, upper - levels, jnp.where(duals < 0, levels - lower, 0))

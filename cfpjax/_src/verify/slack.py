@@ -1,15 +1,13 @@
 """The KKT conditions of the least slack, for a stage that solves for it without more unknowns."""
 
-import dataclasses
-
 import jax.numpy as jnp
 from jax import Array
 
-from cfpjax._src.linalg.basics import divide, largest
-from cfpjax._src.problem.objective import Distance
+from cfpjax._src.linalg.basics import divide, dot, largest
 from cfpjax._src.problem.problem import Problem, worst
-from cfpjax._src.verify.candidate import Candidate
-from cfpjax._src.verify.optimal import Accuracy, optimality
+from cfpjax._src.tolerances import Tolerances
+from cfpjax._src.verify.candidate import Accuracy, Candidate, slack_of
+from cfpjax._src.verify.residuals import forces_of, ranges_of
 
 
 def is_least_slack(
@@ -23,11 +21,16 @@ def is_least_slack(
     (x, duals), accuracy, count = candidate[:2], Accuracy.of(problem), len(weights)
     values = problem.values(x)
     slack, prices = jnp.maximum(values[:count], 0), divide(jnp.abs(duals[:count]), weights)
-    flat = dataclasses.replace(problem, objective=Distance(x, jnp.zeros_like(x)))
-    balance = optimality(flat, candidate)
+    (levels, pullback), norms = problem.levels(x), problem.row_norms(x)
+    noise = Tolerances.of(x).dual_noise * largest(duals * norms) * divide(duals != 0, norms)
+    forces = forces_of(problem, pullback, accuracy.terms * jnp.abs(duals) + noise)
+    ranges = ranges_of(problem, x, 2 * jnp.abs(x) + 0.4 * largest(x))
+    gaps = jnp.abs(duals) * slack_of(problem, duals, levels)
+    balanced = (jnp.abs(pullback(duals)) <= forces).all()
+    balanced &= (gaps <= accuracy.terms * dot(jnp.abs(duals), ranges)).all()
     weighted, roundoff = (
         weights * slack,
-        weights * (problem.promised + accuracy.point * balance.ranges[:count]),
+        weights * (problem.promised + accuracy.point * ranges[:count]),
     )
     if norm == 2:
         fits = (jnp.abs(prices - weighted) <= roundoff + accuracy.terms * weighted).all()
@@ -42,4 +45,4 @@ def is_least_slack(
         fits &= cost - (prices * weighted).sum() <= accuracy.terms * cost + largest(roundoff)
     kept = (worst(values[count:]) <= problem.promised) & (worst(values) < jnp.inf)
     free = (weights == 0) & (duals[:count] != 0)
-    return kept & fits & balance.holds & ~free.any()
+    return kept & fits & balanced & ~free.any()

@@ -5,16 +5,18 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cfpjax._src.linalg.basics import epsilon
+from cfpjax._src.linalg.basics import dot, epsilon, largest
 from cfpjax._src.linalg.count import count
 from cfpjax._src.problem import reductions
 from cfpjax._src.problem.objective import Cost
 from cfpjax._src.problem.problem import Problem, worst
 from cfpjax._src.status import UNFINISHED, Status
-from cfpjax._src.verify.candidate import Candidate
+from cfpjax._src.verify.candidate import Accuracy, Candidate, Optimality, slack_of
+from cfpjax._src.verify.chord import lies_above_a_chord, may_be_concave
 from cfpjax._src.verify.feasible import is_clear
-from cfpjax._src.verify.objective import is_not_convex, is_unbounded_ray
-from cfpjax._src.verify.optimal import is_plainly_nearest, optimality
+from cfpjax._src.verify.newton import by_newton
+from cfpjax._src.verify.ray import is_unbounded_ray, may_be_unbounded
+from cfpjax._src.verify.residuals import by_residuals, is_plainly_nearest
 
 
 class Verdict(NamedTuple):
@@ -25,32 +27,69 @@ class Verdict(NamedTuple):
     value: Array
     """With `gap`, that of an objective that is a function."""
     gap: Array
+    candidate: Candidate
+    """The one that was judged in the end. The verifier may have polished it."""
 
 
 def verdict(problem: Problem, candidate: Candidate, axis: str | None = None) -> Verdict:
     """`axis` is that of a batch that runs in step, so that rare tests cost nothing."""
-    objective, values = problem.objective, problem.values(candidate.x)
-    feasible = worst(values) <= problem.promised
-
-    def in_full() -> tuple[Array, Array]:
-        """A result that is yet to be rounded is judged again then, so here it may miss by that."""
-        holds, _, gap, ranges = optimality(problem, candidate)
-        rounding = 0 if problem.coarse is None else 4 * problem.data_error * ranges
-        return holds & (values <= problem.promised + rounding).all(), gap
-
-    if isinstance(objective, Cost) or axis is None or problem.shape.curved_rows:
-        holds, gap = in_full()
-    else:  # In a batch of small projections, the full test would cost as much as the solve.
-        plain, gap = feasible & is_plainly_nearest(problem, candidate), 0 * candidate.x[0]
-        needed = count(~plain & (feasible | (problem.coarse is not None)), axis) > 0
-        holds = lax.cond(needed, lambda: plain | in_full()[0], lambda: plain)
-    found = of_feasible_point(problem, candidate, axis, holds)
-    solved = holds & (found.status == UNFINISHED) & (found.violation < jnp.inf)
-    status = jnp.where(solved, jnp.int32(Status.FEASIBLE), found.status)
-    if isinstance(objective, Cost) and objective.is_opaque:
-        bent = is_not_convex(problem, objective, candidate.x) & (found.violation < jnp.inf)
+    objective = problem.objective
+    if candidate.iterate is not None:
+        found = by_newton(candidate)
+        candidate, (holds, gap) = found.candidate, _judged(problem, found)
+    elif isinstance(objective, Cost) or axis is None or problem.shape.curved_rows:
+        holds, gap = _judged(problem, by_residuals(problem, candidate))
+    else:
+        holds, gap = _is_nearest(problem, candidate, axis), 0 * candidate.x[0]
+    judged = of_feasible_point(problem, candidate, axis, holds)
+    solved = holds & (judged.status == UNFINISHED) & (judged.violation < jnp.inf)
+    status = jnp.where(solved, jnp.int32(Status.FEASIBLE), judged.status)
+    if isinstance(objective, Cost) and not candidate.is_convex and may_be_concave(objective):
+        bent = lies_above_a_chord(problem, objective, candidate.x, axis)
         status = jnp.where(bent, jnp.int32(Status.NONCONVEX), status)
-    return found._replace(status=status, gap=jnp.where(status == Status.FEASIBLE, gap, jnp.inf))
+    return judged._replace(status=status, gap=jnp.where(status == Status.FEASIBLE, gap, jnp.inf))
+
+
+def _judged(problem: Problem, found: Optimality) -> tuple[Array, Array]:
+    """Whether the user's own values bear out a test of optimality, and the whole gap."""
+    (x, duals), objective, eps = found.candidate[:2], problem.objective, epsilon(found.gap)
+    assert objective is not None
+    levels = problem.join([block.levels(x)[0] for block in problem.blocks])
+    value, first = (objective.evaluate(z)[0] for z in (x, problem.start))
+    gap = found.gap + dot(jnp.abs(duals), jnp.maximum(slack_of(problem, duals, levels), 0))
+    holds = found.holds & (gap <= Accuracy.of(problem).terms * found.work + 4 * eps * abs(value))
+    # A result that is yet to be rounded is judged again then, so here it may miss by that.
+    rounding = 0 if problem.coarse is None else 4 * problem.data_error * found.ranges
+    holds &= (problem.values(x) <= problem.promised + rounding).all() & jnp.isfinite(value)
+    holds &= ~_is_made_by_rounding(problem, found, value - first)
+    return holds, gap + eps * (jnp.abs(value) + found.work)
+
+
+def _is_made_by_rounding(problem: Problem, found: Optimality, rise: Array) -> Array:
+    """Whether the point lies far out, where only the rounding of the data has made an answer.
+
+    Rows that conflict but for that do meet, with huge multipliers. And a smooth objective that has
+    no least is still falling where the ridge of a rounded Gram matrix stops it.
+    """
+    (x, duals), objective = found.candidate[:2], problem.objective
+    meet = (rise > problem.promised * jnp.abs(duals).sum()) & (
+        rise <= 4 * problem.data_error * found.prices
+    )
+    is_smooth = isinstance(objective, Cost) and not objective.function.trace.kinked
+    if is_smooth and problem.epsilon > epsilon(x) and not any(b.kinked for b in problem.blocks):
+        fall = jnp.abs(dot(found.pull, x - problem.start))
+        meet |= (fall > -rise / 100) & (fall < -4 * rise)
+    return meet & (largest(x) > 16 * largest(problem.start))
+
+
+def _is_nearest(problem: Problem, candidate: Candidate, axis: str) -> Array:
+    """In a batch of small projections, the full test would cost as much as the solve."""
+    feasible = worst(problem.values(candidate.x)) <= problem.promised
+    plain = feasible & is_plainly_nearest(problem, candidate)
+    needed = count(~plain & (feasible | (problem.coarse is not None)), axis) > 0
+    return lax.cond(
+        needed, lambda: plain | _judged(problem, by_residuals(problem, candidate))[0], lambda: plain
+    )
 
 
 def of_feasible_point(
@@ -63,12 +102,11 @@ def of_feasible_point(
     clear = is_clear(problem, x, feasible, axis, optimal)
     if isinstance(objective, Cost):
         value = objective.function(x)[0]
-        if candidate.ray is not None:
+        if candidate.ray is not None and may_be_unbounded(problem, objective):
             endless = feasible & is_unbounded_ray(problem, objective, x, candidate.ray, axis)
             status = jnp.where(clear & endless, jnp.int32(Status.UNBOUNDED), status)
-    return Verdict(
-        status, jnp.where(clear, violation, jnp.inf), value, jnp.full_like(value, jnp.inf)
-    )
+    violation, gap = jnp.where(clear, violation, jnp.inf), jnp.full_like(value, jnp.inf)
+    return Verdict(status, violation, value, gap, candidate)
 
 
 def of_rows(problem: Problem, rows: Problem, candidate: Candidate, axis: str | None) -> Verdict:

@@ -6,6 +6,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from cfpjax._src.kkt import hessian
+from cfpjax._src.kkt.equilibration import Scaling
+from cfpjax._src.kkt.lagrangian import Evaluation
 from cfpjax._src.linalg.basics import (
     divide,
     dot,
@@ -15,9 +18,7 @@ from cfpjax._src.linalg.basics import (
     noise,
     plain_norm,
 )
-from cfpjax._src.optimum.multipliers import newton
-from cfpjax._src.optimum.multipliers.equilibration import Scaling
-from cfpjax._src.optimum.multipliers.lagrangian import Evaluation
+from cfpjax._src.optimum.multipliers.search import search
 from cfpjax._src.optimum.multipliers.state import Memory
 from cfpjax._src.problem.problem import Point
 from cfpjax._src.tolerances import Tolerances
@@ -54,14 +55,14 @@ class Step(NamedTuple):
 
 
 def newton_step(
-    point: Point, memory: Memory, model: newton.Model, gradient_at: Callable[[Array], Any]
+    point: Point, memory: Memory, model: hessian.Model, gradient_at: Callable[[Array], Any]
 ) -> Step:
     """`x - t * inv(H + damping) @ gradient`, with the `t` of a search."""
     x, eps, scaling, gradient = point.x, epsilon(point.x), memory.at.scaling, model.gradient
     first, sound = ~scaling.lengths.any(), jnp.isfinite(gradient).all()
     share = memory.damping * jnp.clip(_steepness(scaling, gradient), eps, 1)
     damping = share * scaling.metric
-    system = newton.factorize(model, damping)
+    system = hessian.factorize(model, damping)
     direction = -system.solve(gradient, _CG_RESIDUAL)
     indefinite = ~jnp.isfinite(direction).all()
     direction = jnp.where(indefinite, -gradient / scaling.metric, direction)
@@ -74,7 +75,7 @@ def newton_step(
     slope = dot(gradient, direction)
     fine = (jnp.abs(direction) <= _FINE * eps * scaling.lengths).all() & ~indefinite & ~first
     wanted = (slope < 0) & ~first & ~fine & jnp.logical_not(point.solved)
-    t, (gradient, (weights, seen)), whole, trials = newton.search(
+    t, (gradient, (weights, seen)), whole, trials = search(
         slope_at, slope, (gradient, (model.weights, model.seen)), wanted
     )
     t, changes = jnp.where(fine, 1, t), finite(model.along(direction)[1].multipliers)

@@ -13,15 +13,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cfpjax._src.engine.plateau import Plateau
-from cfpjax._src.linalg.basics import divide, dot, epsilon, largest, select
+from cfpjax._src.kkt import Iterate, hessian
+from cfpjax._src.kkt.equilibration import equilibrate
+from cfpjax._src.kkt.iterate import FIRST_STIFFNESS
+from cfpjax._src.kkt.lagrangian import Lagrangian, Sites
+from cfpjax._src.linalg.basics import divide, epsilon, largest, select
 from cfpjax._src.methods.base import Best, Method, Move, Stage
 from cfpjax._src.node import static
 from cfpjax._src.optimum.base import Search
-from cfpjax._src.optimum.multipliers import newton
-from cfpjax._src.optimum.multipliers.equilibration import equilibrate
 from cfpjax._src.optimum.multipliers.inner import MOST_DAMPING, Step, inner_tests, newton_step
-from cfpjax._src.optimum.multipliers.lagrangian import Lagrangian, Sites
-from cfpjax._src.optimum.multipliers.state import FIRST_STIFFNESS, Iterate, Memory
+from cfpjax._src.optimum.multipliers.state import Memory
 from cfpjax._src.problem.problem import Point, Problem, Shape
 from cfpjax._src.sites.envelope import Kind
 from cfpjax._src.tolerances import Tolerances
@@ -37,7 +38,7 @@ _RESCALING = 8
 _MOST_IDLE_ROUNDS = 12
 _MOST_NUDGES = 8
 _FIRST_INSET = 12
-"""The verifier wants a row inside by a few rounding errors, and a float32 residual may be 8."""
+"""A far point must be inside by a few rounding errors, and the last residual may be as many."""
 
 
 class Multipliers(Search):
@@ -52,9 +53,9 @@ class Multipliers(Search):
         return Memory(
             at=at._replace(x=x),
             gradient=0 * x,
-            error=zero,
             stationary=no,
             converged=no,
+            outdated=no,
             damping=zero + MOST_DAMPING,
             curvature=0 * x,
             ridge=0 * x,
@@ -78,9 +79,9 @@ class Multipliers(Search):
         x, eps = point.x, epsilon(point.x)
         before, at = memory, memory.at
         rho, inset = at.rho(self.sites), jnp.where(memory.converged, 2, 1) * memory.inset
-        depth = jnp.maximum(inset * eps * at.scaling.ranges - point.problem.promised / 2, 0)
-        y = lagrangian.tightened(at.y + memory.lead, rho, depth, inset > _FIRST_INSET)
-        model = newton.linearize(lagrangian, x, y, rho, memory.guess)
+        y = at.y + memory.lead
+        y += lagrangian.tightening(y, rho, inset * eps * at.scaling.ranges, inset > _FIRST_INSET)
+        model = hessian.linearize(lagrangian, x, y, rho, memory.guess)
         step = newton_step(
             point, memory, model, lambda x: lagrangian.gradient(x, y, rho, before.guess)
         )
@@ -138,17 +139,15 @@ class Multipliers(Search):
         stiffness = jnp.minimum(at.stiffness * jnp.where(grows, _GROWTH, 1), limits.stiffest)
         progress = jnp.maximum(residual, stride)
         gains = memory.plateau.ends_at(progress) & (progress > aim / 10) & (progress < jnp.inf)
-        gains |= below.any() | (stiffness > at.stiffness)
+        gains |= below.any() | (stiffness > at.stiffness) | memory.outdated
         steady = ~gains & (jnp.abs(residual - memory.residual) < (residual - aim) / 10)
         # Totals that should agree leave a residual that no multipliers can remove.
         settled = residual <= jnp.where(steady, max(aim, point.problem.data_error), aim)
-        factors = jnp.where(kinds == Kind.KINK, 2 * jnp.abs(weights), 0)
         floors = jnp.where(below, lower, at.floors)
         return memory._replace(
             at=Iterate(x, seen.multipliers, floors, stiffness, at.scaling),
-            error=dot(factors, distances),
             stationary=stationary,
-            converged=stationary & settled & ~below.any(),
+            converged=stationary & settled & ~below.any() & ~memory.outdated,
             residual=residual,
             softest=1.3 * memory.softest,
             plateau=memory.plateau.after(progress, gains),
@@ -157,7 +156,7 @@ class Multipliers(Search):
             lead=jnp.where(steady & ~settled, 2 * (seen.multipliers - at.y), 0),
         )
 
-    def _rescaled(self, model: newton.Model, point: Point, memory: Memory) -> Memory:
+    def _rescaled(self, model: hessian.Model, point: Point, memory: Memory) -> Memory:
         at, eps, first = memory.at, epsilon(point.x), ~memory.at.scaling.lengths.any()
         sound = jnp.isfinite(model.gradient).all()
         weights = jnp.where(
@@ -170,8 +169,9 @@ class Multipliers(Search):
         )
         floors = jnp.where(first & sound, scaling.ranges / 100, at.floors)
         scaling = select(sound & (first | ~memory.converged), scaling, at.scaling)
-        at = at._replace(floors=floors, scaling=scaling)
-        return memory._replace(at=at, weights=weights, curvature=curvature)
+        falls = jnp.append(at.scaling.metric / scaling.metric, at.scaling.ranges / scaling.ranges)
+        outdated, at = (falls > 100).any() & ~first, at._replace(floors=floors, scaling=scaling)
+        return memory._replace(at=at, outdated=outdated, weights=weights, curvature=curvature)
 
     def _judge(
         self, point: Point, memory: Memory, best: Best, first: Array
@@ -200,7 +200,7 @@ class Multipliers(Search):
     def _footprint(self, shape: Shape) -> int:
         sites = self.sites.size
         return (shape.unknowns + sites) * (
-            shape.unknowns if newton.is_dense(shape.unknowns, sites) else 40
+            shape.unknowns if hessian.is_dense(shape.unknowns, sites) else 40
         )
 
     def _snapped(self, problem: Problem, at: Iterate) -> Array:
@@ -211,18 +211,10 @@ class Multipliers(Search):
         return problem.clipped(jnp.where(vanished, size if edged else 0, at.x))
 
     def candidate(self, problem: Problem, x: Array, memory: Memory) -> Candidate:
-        at, x = memory.at, self._snapped(problem, memory.at)
-        rounding = epsilon(x) * at.scaling.rho * at.scaling.ranges
-        faint = ((jnp.abs(at.y) <= rounding) | (self.sites.kinds != Kind.CONSTRAINT)).all()
-        duals, (lower, upper) = (
-            Lagrangian(problem, self.sites).duals(jnp.where(faint, 0, at.y)),
-            problem.bounds,
-        )
-        duals = jnp.where(jnp.isinf(jnp.where(duals > 0, upper, lower)), 0, duals)
-        kinked = any(block.has_pieces for block in problem.blocks) or "set" in problem.shape.kinds
-        smooth = (self.sites.kinds == Kind.CONSTRAINT).all() and not kinked
-        subgradient, pull = None if smooth else memory.gradient, memory.ridge * (x - problem.start)
-        return Candidate(x, duals, subgradient, memory.error * x.any(), memory.ray, pull)
+        at = memory.at._replace(x=self._snapped(problem, memory.at))
+        lagrangian = Lagrangian(problem, self.sites, ridge=memory.ridge)
+        error = jnp.where(memory.outdated, jnp.inf, 0).astype(x.dtype)
+        return Candidate.of_iterate(lagrangian, at)._replace(ray=memory.ray, error=error)
 
 
 class Feasibility(Multipliers):

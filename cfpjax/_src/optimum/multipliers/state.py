@@ -1,45 +1,21 @@
-"""What the method of multipliers carries from step to step, and from call to call."""
+"""What the method of multipliers carries from step to step."""
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from cfpjax._src.engine.plateau import Plateau
-from cfpjax._src.optimum.multipliers.equilibration import Scaling
-from cfpjax._src.optimum.multipliers.lagrangian import Sites
-from cfpjax._src.sites.envelope import Kind
-
-FIRST_STIFFNESS = 5.0
-
-
-class Iterate(NamedTuple):
-    """What a warm start, and a derivative, go on from."""
-
-    x: Array
-    y: Array
-    floors: Array
-    """At an edge of a domain, where its Taylor polynomial begins."""
-    stiffness: Array
-    scaling: Scaling
-
-    @classmethod
-    def cold(cls, x: Array, y: Array, sites: Sites) -> "Iterate":
-        stiffness = jnp.full((), FIRST_STIFFNESS, x.dtype)
-        return cls(x, y, jnp.full_like(y, 0.01), stiffness, Scaling.unknown(x, sites))
-
-    def rho(self, sites: Sites) -> Array:
-        edges = sites.kinds == Kind.EDGE
-        return jnp.where(edges, 1 / self.floors, self.stiffness * self.scaling.rho)
+from cfpjax._src.kkt import Iterate
 
 
 class Memory(NamedTuple):
     at: Iterate
     gradient: Array
-    """That of the Lagrangian, with the multipliers `at.y`, once it has `converged`."""
-    error: Array
     stationary: Array
     converged: Array
+    outdated: Array
+    """Whether the scales were still falling fast when they were last found, as on the way down from
+    a steep start. Beside such scales any residual looks small."""
     damping: Array
     curvature: Array
     """The Hessian's diagonal, without the penalties."""

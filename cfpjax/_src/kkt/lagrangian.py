@@ -119,17 +119,22 @@ class Sites:
 
 
 class Lagrangian:
-    """`(x, y, rho, taps) -> (value, Evaluation)`, where the last three are flat over the sites."""
+    """`(x, y, rho, taps) -> (value, Evaluation)`, where the last three are flat over the sites.
+
+    A `ridge` weighs the squared distance from the start.
+    """
 
     def __init__(
         self, problem: Problem, sites: Sites, in_data: bool = False, ridge: Array | None = None
     ) -> None:
-        self.problem, self.sites, self._ridge = problem, sites, ridge
+        self.problem, self.sites, self.ridge = problem, sites, ridge
 
         def evaluate(x: Array, *flat: Array) -> tuple[Array, Evaluation]:
             given = jax.tree.map(Penalty, *map(sites.layout.unravel, flat))
             envelope = Envelope(given, in_data)
             total, objective = sites.evaluate(problem, envelope, x, [])
+            if ridge is not None:
+                total += (ridge * jnp.square(x - problem.start)).sum() / 2
             parts = (
                 sites.layout.ravel(
                     _each(lambda site, name=name: getattr(site, name), envelope.sites)
@@ -146,8 +151,6 @@ class Lagrangian:
         """The gradient in `x`, with each site's weight and what was seen."""
         slopes = jax.grad(self.evaluate, (0, 3), has_aux=True)
         (gradient, weights), seen = slopes(x, y, rho, jnp.zeros_like(y), *guess)
-        if self._ridge is not None:
-            gradient += self._ridge * (x - self.problem.start)
         return gradient, (weights, seen)
 
     def duals(self, y: Array) -> Array:
@@ -157,20 +160,20 @@ class Lagrangian:
             self.problem, [norm(y[k]) if isinstance(b, Projector) else y[k] for b, k in pairs]
         )
 
-    def tightened(self, y: Array, rho: Array, depth: Array, missed: Array) -> Array:
-        """The multipliers that act as `y` would with each bound moved inward by `depth`.
+    def tightening(self, y: Array, rho: Array, rounding: Array, missed: Array | bool) -> Array:
+        """What to add to the multipliers, for each value to be within `tol` by its `rounding`.
 
         An equality has no inside, and a `Box` needs none, as clipping meets it exactly. A set that
         is known by its projection may have none, so it is moved only once a point has `missed`.
         """
-        moved = y
+        depth, shift = jnp.maximum(rounding - self.problem.promised / 2, 0), jnp.zeros_like(y)
         for block, place in zip(self.problem.blocks, self.sites.constraints, strict=True):
             side = jnp.where((y[place] < 0) | (block.upper == jnp.inf), -1, 1)
             side = jnp.sign(y[place]) * missed if isinstance(block, Projector) else side
             room = jnp.inf if block.lower is None else (block.upper - block.lower) / 2
             if not (block.exact and block.affine):
-                moved = moved.at[place].add(side * jnp.minimum(depth[place], room) * rho[place])
-        return moved
+                shift = shift.at[place].set(side * jnp.minimum(depth[place], room) * rho[place])
+        return shift
 
     def multipliers(self, duals: Sequence[Array]) -> Array:
         """Those of the sites, from each block's, as far as these tell. The others are zero."""

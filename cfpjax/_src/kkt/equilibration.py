@@ -16,9 +16,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cfpjax._src.linalg.basics import divide, dot, epsilon, finite, noise, norm, typical
-from cfpjax._src.optimum.multipliers.lagrangian import Sites
-from cfpjax._src.optimum.multipliers.newton import Model
+from cfpjax._src.kkt.hessian import Model
+from cfpjax._src.kkt.lagrangian import Sites
+from cfpjax._src.linalg.basics import divide, dot, epsilon, finite, largest, noise, norm, typical
 from cfpjax._src.problem.problem import Problem
 from cfpjax._src.sites.envelope import Kind
 
@@ -96,6 +96,9 @@ def equilibrate(
     metric = curvature + jnp.maximum(works, usual) / lengths**2
     spans = jnp.sqrt(dot(lengths**2, squares))
     ranges = jnp.maximum(spans, jnp.abs(u))
+    # Next to zero, a power is so flat that its slope says nothing of its range.
+    edges = sites.kinds == Kind.EDGE
+    ranges *= ~edges | (ranges > epsilon(x) * largest(ranges * edges))
     ranges = jnp.where(ranges > 0, ranges, jnp.where(old.ranges > 0, old.ranges, _typical(ranges)))
     # A constraint that is flat here, or far from its bound, goes by its distance from that.
     compliance = jnp.maximum(

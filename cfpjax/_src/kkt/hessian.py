@@ -1,4 +1,4 @@
-"""Newton's system for the augmented Lagrangian, and the search along its solution."""
+"""The Hessian of the augmented Lagrangian in `x`, and its inverse: dense, or iterative."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,16 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from cfpjax._src.kkt.lagrangian import Evaluation, Lagrangian, Sites
 from cfpjax._src.linalg import banded
-from cfpjax._src.linalg.basics import divide, dot, epsilon, finite, noise, norm, plain_norm, select
+from cfpjax._src.linalg.basics import divide, dot, epsilon, finite, noise, norm, plain_norm
 from cfpjax._src.linalg.cg import conjugate_gradients
-from cfpjax._src.optimum.multipliers.lagrangian import Evaluation, Lagrangian, Sites
 
 _MOST_DENSE_ENTRIES = 2**21
 _PROBES = 8
-_MOST_TRIALS = 40
-_FLAT = 0.25
-"""The search ends where the slope has fallen to this share."""
 
 
 def is_dense(unknowns: int, sites: int) -> bool:
@@ -123,76 +120,3 @@ def _iterative(model: Model, damping: Array) -> System:
         )
 
     return System(solve, lambda x: 2 * diagonal * jnp.abs(x))
-
-
-class _Search(NamedTuple):
-    t: Array
-    below: tuple[Array, Array]
-    """The farthest step with a negative slope, and that slope."""
-    above: tuple[Array, Array]
-    """The nearest with a positive one."""
-    beyond: tuple[Array, Array]
-    """The one that was nearest before it."""
-    width: Array
-    found: tuple[Array, Any]
-    whole: Any
-    done: Array
-    trials: Array
-
-
-def search(
-    slope_at: Callable[[Array], tuple[Array, Any]], slope: Array, here: Any, wanted: Array
-) -> tuple[Array, Any, Any, Array]:
-    """A step at which a convex function is nearly flat.
-
-    Also returns what `slope_at` gave there and at the whole step, and the number of trials.
-
-    Values are too noisy for this in float32, so it goes by slopes alone. Outside the domain the
-    slope counts as infinite. So it does where it has fallen, since a function such as `x**3` may
-    be convex only near the feasible set. Past a stiff kink the slope is steep and straight, so a
-    secant through two steps that overshoot finds the zero at once.
-    """
-
-    def trial(s: _Search) -> _Search:
-        own, seen = slope_at(s.t)
-        own = jnp.where(own >= 2 * slope, own, jnp.inf)
-        flat, short = jnp.abs(own) <= -_FLAT * slope, own < 0
-        below = select(short, (s.t, own), s.below)
-        above, beyond = select(short, (s.above, s.beyond), ((s.t, own), s.above))
-        (low, high), width = (below[0], above[0]), above[0] - below[0]
-        guess = _zero(above, select(beyond[1] < jnp.inf, beyond, below))
-        gaining = (guess > low) & (guess < high) & ((s.trials % 3 < 2) | (width < s.width / 2))
-        gaining &= ~short | (s.trials < 2) | (beyond[1] == jnp.inf) & (width < s.width / 2)
-        middle = jnp.where(
-            low > high / 16, (low + high) / 2, jnp.sqrt(jnp.maximum(low, high / 64) * high)
-        )
-        farther = jnp.clip(
-            jnp.where(own > slope, _zero(below, (0 * low, slope)), jnp.inf), 2 * low, 10 * low
-        )
-        t = jnp.where(high == jnp.inf, farther, jnp.where(gaining, guess, middle))
-        done = flat | (width <= epsilon(t) ** 0.5 * low) | (low > 1e3)
-        found = select(flat | short, (s.t, seen), s.found)
-        return _Search(
-            t,
-            below,
-            above,
-            beyond,
-            jnp.where(s.trials % 3 == 0, width, s.width),
-            found,
-            select(s.trials == 0, seen, s.whole),
-            done,
-            s.trials + 1,
-        )
-
-    zero = jnp.zeros_like(slope)
-    never = zero + jnp.inf, zero + jnp.inf
-    begun = _Search(
-        zero + 1, (zero, slope), never, never, never[0], (zero, here), here, ~wanted, jnp.int32(0)
-    )
-    end = lax.while_loop(lambda s: ~s.done & (s.trials < _MOST_TRIALS), trial, begun)
-    return *end.found, end.whole, end.trials
-
-
-def _zero(a: tuple[Array, Array], b: tuple[Array, Array]) -> Array:
-    """Where the line through two points is zero."""
-    return a[0] - a[1] * (a[0] - b[0]) / (a[1] - b[1])
