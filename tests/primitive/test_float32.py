@@ -208,3 +208,17 @@ def test_a_warm_start_and_a_training_state_stay_in_float32():
         params = optax.apply_updates(params, updates)
         assert state.status == cfp.Status.FEASIBLE
     np.testing.assert_allclose(params, 1e5 + np.array([2e4, 5.1 - 1e4, -5.1 - 1e4]) / 3, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_transport_between_peaked_masses_whose_totals_differ_by_rounding():
+    rng, places = np.random.default_rng(0), np.arange(6.0)
+    masses = jax.nn.softmax(200 * rng.random((16, 2, 6)))
+
+    def move(mass):
+        sums = cfp.Equal(lambda P: (P.sum(1) - mass[0], P.sum(0) - mass[1]))
+        costs = np.abs(places[:, None] - places)
+        return cfp.minimize(lambda P: (costs * P).sum(), [cfp.Box(0), sums], jnp.zeros((6, 6)))
+
+    right = np.abs(np.cumsum(masses[:, 0] - masses[:, 1], 1)).sum(1)  # On a line.
+    np.testing.assert_allclose(jax.jit(jax.vmap(move))(masses).check().value, right, atol=1e-5)

@@ -63,6 +63,8 @@ def _round(lagrangian: Lagrangian, last: _Round) -> _Round:
     problem, at, eps = lagrangian.problem, last.at, epsilon(last.at.x)
     (lengths, forces, _, ranges, _), accuracy = at.scaling, Accuracy.of(problem)
     shift = lagrangian.tightening(at.y, at.rho(lagrangian.sites), _INSET * eps * ranges, False)
+    if problem.data_error > accuracy.rounding:
+        shift = jnp.where(shift == 0, _forgiving(lagrangian, at), shift)
     step = NewtonSystem(lagrangian, at._replace(y=at.y + shift), accuracy.rounding).step(shift)
 
     def is_rounding(moves: Array) -> Array:
@@ -77,3 +79,14 @@ def _round(lagrangian: Lagrangian, last: _Round) -> _Round:
     x = problem.clipped(jnp.where(jnp.abs(x) <= 8 * eps * jnp.abs(at.x), 0, x))
     moved = select(going, at._replace(x=x, y=at.y + step.y), at)
     return _Round(moved, holds, step.gain, last.steps + 1, going)
+
+
+def _forgiving(lagrangian: Lagrangian, at: Iterate) -> Array:
+    """The shift that moves each bound to the point, if rounded data explains their distance.
+
+    No step could mend totals that disagree by so much.
+    """
+    problem, sites, rho = lagrangian.problem, lagrangian.sites, at.rho(lagrangian.sites)
+    change = lagrangian.evaluate(at.x, at.y, rho, 0 * rho)[1].multipliers - at.y
+    most = jnp.minimum(problem.data_error * at.scaling.ranges, problem.promised)
+    return jnp.where((sites.kinds == Kind.CONSTRAINT) & (jnp.abs(change) <= rho * most), -change, 0)
