@@ -30,6 +30,8 @@ def by_residuals(problem: Problem, candidate: Candidate) -> Optimality:
     terms += forces_of(problem, pullback, duals) if candidate.terms is None else candidate.terms
     if isinstance(objective, Distance):
         size += jnp.abs(objective.point)
+    elif objective.hessian is not None:
+        terms += dot(jnp.abs(objective.hessian), size)
     if candidate.terms is not None:
         ranges, holds = ranges_of(problem, x, size), (abs(residual) <= accuracy.terms * terms).all()
     else:
