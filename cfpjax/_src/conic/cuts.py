@@ -65,10 +65,14 @@ class CuttingPlanes:
         normals = self._normals * units
         rows = _unit_scales(normals, 1)
         normals, excess = rows[:, None] * normals, rows * excess
-        if not 0 < (size := excess.max()) < np.inf:
+        size, last = excess.max(), np.append(0 * x, 1)
+        system = np.vstack([-normals.T, excess / size])
+        if not (size > 0 and np.isfinite(system).all()):
             return None
-        system, last = np.vstack([-normals.T, excess / size]), np.append(0 * x, 1)
-        misses = system @ nnls(system, last, maxiter=100 * len(excess))[0] - last
+        try:
+            misses = system @ nnls(system, last, maxiter=100 * len(excess))[0] - last
+        except RuntimeError:  # It cycles.
+            return None
         return x - size * units * misses[:-1] / misses[-1] if misses[-1] < -1e-14 else None
 
     def disproved(self, x: Floats, tol: float) -> Flags:
