@@ -72,12 +72,12 @@ def _round(lagrangian: Lagrangian, last: _Round) -> _Round:
 
     short = jnp.abs(step.x) <= accuracy.point * jnp.abs(at.x) + accuracy.rounding * lengths
     in_noise = jnp.abs(step.gradient) <= 8 * eps * (step.magnitudes + forces)
-    stays = step.solved & short.all() & is_rounding(step.surprises)
-    holds = stays | ((last.steps > 0) & in_noise.all() & is_rounding(step.shifts))
+    holds = step.solved & short.all() & is_rounding(step.surprises)
+    holds |= (last.steps > 0) & in_noise.all() & is_rounding(step.shifts)
     going = ~holds & (jnp.abs(step.x) <= lengths).all() & (last.steps < _MOST_STEPS)
     x = at.x + step.x
     x = problem.clipped(jnp.where(jnp.abs(x) <= 8 * eps * jnp.abs(at.x), 0, x))
-    moved = at._replace(x=jnp.where(going, x, at.x), y=at.y + jnp.where(going | stays, step.y, 0))
+    moved = select(going, at._replace(x=x, y=at.y + step.y), at)
     return _Round(moved, holds, step.gain, last.steps + 1, going)
 
 
