@@ -85,7 +85,7 @@ def equilibrate(
     stretch = jnp.maximum(norm(sizes / shape) / sizes.size**0.5, violated)
     stretch = jnp.where((stretch > 0) & (newton == 0), stretch, jnp.maximum(stretch, guess))
     lengths = jnp.maximum(jnp.maximum(stretch * shape, sizes), before / 3)
-    low, high = (problem.clipped(jnp.full_like(x, side * jnp.inf)) for side in (-1, 1))
+    low, high = problem.box(x)
     reach = jnp.where(low < high, jnp.maximum(-low, high), jnp.inf)  # Of a `Box`.
     lengths = jnp.minimum(lengths, reach if count == x.size else (reach / units).max())
 

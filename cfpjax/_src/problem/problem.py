@@ -208,6 +208,11 @@ class Problem:
         """The duals of the levels, from the multipliers of rows that were linearised near `x`."""
         return multipliers * self.join([block.sides(x) for block in self.blocks])
 
+    def box(self, like: Array) -> tuple[Array, Array]:
+        """The least and the most that each unknown can be, by the `Box`es alone."""
+        low, high = (self.clipped(jnp.full_like(like, side * jnp.inf)) for side in (-1, 1))
+        return low, high
+
     def clipped(self, x: Array) -> Array:
         """Into each `Box`."""
         for block in self.blocks:

@@ -59,7 +59,7 @@ def lies_above_a_chord(problem: Problem, cost: Cost, x: Array, axis: str | None)
 
 def _units(problem: Problem, x: Array) -> Array:
     """How far each unknown moves: across its `Box`, or by its size, or else as the others do."""
-    low, high = (problem.clipped(jnp.full_like(x, side * jnp.inf)) for side in (-1, 1))
+    low, high = problem.box(x)
     sizes = jnp.maximum(jnp.abs(x), jnp.abs(problem.start))
     sizes = jnp.where(
         sizes > 1e-9 * largest(sizes), sizes, jnp.where(sizes.any(), largest(sizes), 1)

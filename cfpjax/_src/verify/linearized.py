@@ -47,8 +47,8 @@ class Linearized:
             move, levels, direction, before, iterations, _ = state
             misses = excess(levels)
             gradient = self._units * finite(self._pullback(scales * misses))
-            share = divide(dot(gradient, gradient - before), dot(before, before))
-            direction = jnp.maximum(share, 0) * direction - gradient
+            beta = divide(dot(gradient, gradient - before), dot(before, before))
+            direction = jnp.maximum(beta, 0) * direction - gradient
             change = self._along(direction)
 
             def newton(_: Array, t: Array) -> Array:

@@ -40,7 +40,7 @@ def is_unbounded_ray(problem: Problem, cost: Cost, x: Array, ray: Array, axis: s
     lower, upper = problem.bounds
 
     def at(z: Array) -> tuple[Array, Array]:
-        return problem.join([block.levels(z)[0] for block in problem.blocks]), cost.function(z)[0]
+        return problem.levels(z)[0], cost.function(z)[0]
 
     def holds(cutoff: Array) -> Array:
         way = jnp.where(jnp.abs(ray) > cutoff, ray, 0)

@@ -54,7 +54,7 @@ def _judged(problem: Problem, found: Optimality) -> tuple[Array, Array]:
     """Whether the user's own values bear out a test of optimality, and the whole gap."""
     (x, duals), objective, eps = found.candidate[:2], problem.objective, epsilon(found.gap)
     assert objective is not None
-    levels = problem.join([block.levels(x)[0] for block in problem.blocks])
+    levels = problem.levels(x)[0]
     value, first = (objective.evaluate(z)[0] for z in (x, problem.start))
     gap = found.gap + dot(jnp.abs(duals), jnp.maximum(slack_of(problem, duals, levels), 0))
     holds = found.holds & (gap <= Accuracy.of(problem).terms * found.work + 4 * eps * abs(value))
