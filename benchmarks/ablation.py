@@ -18,12 +18,13 @@ import scipy.sparse
 import cfpjax as cfp
 from benchmarks import layers, planted
 from benchmarks.everyday import by_cvxpy, with_level
-from benchmarks.everyday_models import MODELS
-from benchmarks.layer_models import LAYERS
-from benchmarks.timing import fastest, header, ms, once, row
+from benchmarks.helpers.timing import fastest, header, ms, once, row
+from benchmarks.models.everyday import MODELS
+from benchmarks.models.layers import LAYERS
 from cfpjax._src import route
 from cfpjax._src.methods.bundle.boxed import Boxed
 from cfpjax._src.optimum import haugazeau
+from cfpjax._src.repair import question
 from cfpjax._src.route import Kind, Structure
 
 LIMIT = 100
@@ -39,12 +40,15 @@ def without(kind, number=None):
         return step.kind != kind or number not in (None, step.number)
 
     def remove():
-        steps, ways = route.route, route.repairs
+        steps = route.route
         route.route = lambda *args: list(filter(is_kept, steps(*args)))
-        if number is None:
-            route.repairs = lambda *args: [Kind.SHIFTS] if kind in ways(*args) else ways(*args)
 
     return remove
+
+
+def without_pivots():
+    """The general solver takes their place."""
+    route.table.suits_pivots = lambda shape: False
 
 
 def everyday(name, rng):
@@ -58,9 +62,9 @@ def layer(name, rng):
     return partial(jax.jit(jax.vmap(lambda *own: cfp.minimize(*build(*own), start))), *data)
 
 
-def conflicting_rows(rng, dtype=float):
+def conflicting_rows(rng):
     A, b, points = layers.random_rows(rng, 1024, 6, 20)
-    return [jnp.asarray(each, dtype) for each in (*layers.with_conflicts(rng, A, b), points)]
+    return [jnp.asarray(each) for each in (*layers.with_conflicts(rng, A, b), points)]
 
 
 def shared_rows(rng, rows, size):
@@ -83,13 +87,13 @@ def least_squares_in_a_box(rng):
     return partial(jax.jit(cfp.solve), parts, rng.normal(size=30_000))
 
 
-@case(without(Kind.PIVOTS))
+@case(without_pivots)
 def pivots_for_any_point(rng):
     *rows, points = conflicting_rows(rng)
     return partial(cfp.solve_batch, layers.halfspaces, points, rows, args_axes=0)
 
 
-@case(without(Kind.NEWTON))
+@case(lambda: setattr(route.table, "cuts_are_dear", lambda *_: False))
 def newton_for_any_point(rng):
     U, V = np.linalg.qr(rng.normal(size=(2, 400, 400)))[0]
     A = U * np.logspace(4, 0, 400) @ V
@@ -121,17 +125,17 @@ def splitting(rng):
     return shared_rows(rng, 100, 100)
 
 
-@case(without(Kind.PIVOTS))
+@case(without_pivots)
 def pivots_after_splitting(rng):
     return shared_rows(rng, 400, 40)
 
 
-@case(without(Kind.PIVOTS))
+@case(without_pivots)
 def pivots(rng):
     return partial(layers.nearest, *layers.condensed_control(rng, 200, 2, 25))
 
 
-@case(without(Kind.PIVOTS_ON_PIECES))
+@case(without_pivots)
 def pivots_on_pieces(rng):
     return layer("linear_control", rng)
 
@@ -171,26 +175,11 @@ def kept_factors(rng):
     return partial(jax.jit(partial(cfp.project, lambda x: length(x) - 5)), rng.normal(size=100))
 
 
-@case(without(Kind.DIAGNOSIS))
-def diagnosis(rng):
-    return partial(jax.jit(cfp.project), [cfp.Ball(0, 1), cfp.Ball(1, 1)], rng.normal(size=10))
-
-
-@case(without(Kind.ELASTIC))
+@case(lambda: setattr(question, "_by_engines", lambda *_: None))
 def elastic_program(rng):
     A = scipy.sparse.random_array((600, 300), density=0.01, rng=rng, data_sampler=rng.normal)
     rows = cfp.Linear(A.tocsr(), upper=rng.normal(1, 1, 600))
     return lambda: cfp.loosen(rows, np.zeros(300), keep=cfp.Box(-1, 1), norm=1)[0]
-
-
-@case(without(Kind.SOFT_PIVOTS))
-def soft_pivots(rng):
-    return partial(layers.repaired, *conflicting_rows(rng))
-
-
-@case(without(Kind.SOFT_PIVOTS, 1))
-def soft_orthogonal_factor(rng):
-    return partial(layers.repaired, *conflicting_rows(rng, "float32"))
 
 
 def measure(name, whole):

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import cfpjax as cfp
-from benchmarks.peers import TOL, lbfgs_loops
-from benchmarks.problems import paper
-from benchmarks.timing import fastest, header, ms, row
+from benchmarks.helpers.peers import TOL, lbfgs_loops
+from benchmarks.helpers.timing import fastest, header, ms, row
+from benchmarks.models.problems import paper
 
 Constraints = Callable[[jax.Array], jax.Array]
 

@@ -16,11 +16,11 @@ import jax
 import numpy as np
 
 import cfpjax as cfp
-from benchmarks.peers import lbfgs_loops
-from benchmarks.problems import SUITE
+from benchmarks.helpers.peers import lbfgs_loops
+from benchmarks.helpers.timing import header, once, row
+from benchmarks.models.problems import SUITE
+from benchmarks.models.textbook import PROBLEMS
 from benchmarks.textbook import by_cvxpy
-from benchmarks.textbook_models import PROBLEMS
-from benchmarks.timing import header, once, row
 
 TEXTBOOK = "logistic_regression", "quantile_regression", "d_optimal_design", "maximum_entropy"
 MIXED = "paper", "linear_thin", "ellipsoids", "matrix_inequality", "cancer", "deblur"

@@ -14,8 +14,8 @@ import numpy as np
 from jax import lax
 
 import cfpjax as cfp
-from benchmarks.layer_models import double_integrator, linear_control
-from benchmarks.timing import fastest, header, row
+from benchmarks.helpers.timing import fastest, header, row
+from benchmarks.models.layers import double_integrator, linear_control
 
 HORIZON, COUNT, SPEED = 15, 1024, 1.2
 """The first and the last are the layer's."""

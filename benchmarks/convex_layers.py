@@ -21,10 +21,10 @@ import moreau
 import numpy as np
 from cvxpylayers.jax import CvxpyLayer
 
-import benchmarks.raw_layers  # noqa: F401
+import benchmarks.models.raw_layers  # noqa: F401
 import cfpjax as cfp
-from benchmarks.layer_models import LAYERS
-from benchmarks.timing import fastest, header, ms, once, row
+from benchmarks.helpers.timing import fastest, header, ms, once, row
+from benchmarks.models.layers import LAYERS
 
 STEP, CHECKED = 1e-5, 16
 

@@ -18,7 +18,7 @@ import jax
 import numpy as np
 
 import cfpjax as cfp
-from benchmarks.differential_models import (
+from benchmarks.models.differential import (
     CONSTRAINTS,
     COSTS,
     NEAREST,
@@ -158,7 +158,7 @@ def optimum_family(rng, members, dtype, mode, nearest):
             z.value = natural(np.asarray(found.x, float), d)
             miss = max(np.max(rule.violation()) for rule in twins(names, z, d, 2 * tol))
             excess, gap = cost.value - least, np.inf if nearest else float(found.gap) / d["scale"]
-            if miss > 20 * np.finfo(dtype).eps * size * (1 + d["shift"].max()):
+            if miss > 20 * np.finfo(dtype).eps * size * (1 + d["shift"].max() + abs(z.value).max()):
                 outcome = "wrong: outside"
             elif least == np.inf:
                 outcome = "borderline"

@@ -21,12 +21,12 @@ import jax.numpy as jnp
 import numpy as np
 
 import cfpjax as cfp
-from benchmarks.everyday_models import MODELS, Model
-from benchmarks.peers import lbfgs_loops
-from benchmarks.timing import header, ms, once, row
+from benchmarks.helpers.peers import lbfgs_loops
+from benchmarks.helpers.timing import header, ms, once, row
+from benchmarks.models.everyday import MODELS, Model
 from cfpjax._src.engine.options import Options, limits
 from cfpjax._src.programs.cache import prepare
-from cfpjax._src.programs.feasibility import Program
+from cfpjax._src.programs.feasibility import ANY_POINT
 
 
 def twin_problem(model: Model, level: float | None) -> tuple[cp.Variable, cp.Problem]:
@@ -63,7 +63,7 @@ def with_level(model: Model, level: float | None) -> list:
 
 def lbfgs_compilation(constraints: list, start: np.ndarray) -> float:
     program, inputs, _ = prepare(
-        Program, start, constraints, (), cfp.Bundle(), limits(None, None), Options()
+        ANY_POINT, start, constraints, (), cfp.Bundle(), limits(None, None), Options()
     )
     loop = lbfgs_loops(lambda x, *inputs: program.unpack(inputs)[0].values(x))[0]
     return once(lambda: jax.jit(loop).lower(jnp.ravel(start), *inputs).compile())[0]
@@ -140,7 +140,7 @@ def reading(names: list[str]) -> None:
         for scale in (1, 10):
             model = MODELS[name](np.random.default_rng(0), scale)
             problem = model.start, with_level(model, 1.0), (), cfp.Auto()
-            program, inputs, _ = prepare(Program, *problem, limits(None, None), Options())
+            program, inputs, _ = prepare(ANY_POINT, *problem, limits(None, None), Options())
             reader = program.structure.reader
             arrays = jax.tree.map(np.asarray, reader.arrays(program.template.own(inputs)))
 

@@ -15,7 +15,7 @@ import numpy as np
 from skimage import data, transform
 
 import cfpjax as cfp
-from benchmarks.timing import header, once, row
+from benchmarks.helpers.timing import header, once, row
 
 
 def variation(u):

@@ -17,7 +17,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 import cfpjax as cfp
-from benchmarks.timing import header, once, row
+from benchmarks.helpers.timing import header, once, row
 
 jax.config.update("jax_enable_x64", True)
 

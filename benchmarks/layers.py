@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 import cfpjax as cfp
-from benchmarks.timing import fastest, header, ms, row
+from benchmarks.helpers.timing import fastest, header, ms, row
 
 
 def random_rows(rng, count, size, rows):

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import cfpjax as cfp
-from benchmarks.timing import fastest, header, ms, once, row
+from benchmarks.helpers.timing import fastest, header, ms, once, row
 
 CENTRES, ROWS, POINT = np.split(np.random.default_rng(0).normal(size=(17, 20)), [6, 16])
 

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.optimize
 
 import cfpjax as cfp
-from benchmarks.timing import fastest, header, ms, row
+from benchmarks.helpers.timing import fastest, header, ms, row
 
 
 @jax.custom_vjp

@@ -1,4 +1,4 @@
-"""Small problems with a planted point or a planted contradiction, through `solve_batch`.
+"""Small problems with a planted point or contradiction, through `solve_batch` and `minimize`.
 
 Usage: python -m benchmarks.planted [MEMBERS OF EACH KIND]
 
@@ -7,6 +7,8 @@ the weighted sum of the others, turned round and moved by a gap between 0.01 and
 """
 
 import collections
+import functools
+import itertools
 import sys
 
 import jax
@@ -14,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import cfpjax as cfp
-from benchmarks.timing import header, once, row
+from benchmarks.helpers.timing import header, once, row
 
 
 def others(z, A, Q, S):
@@ -51,9 +53,22 @@ def planted(rng, count, feasible):
     return columns, *data, normal, levels
 
 
-def outcomes(count, dtype, feasible, seed=0):
+def any_point(starts, data):
+    return cfp.solve_batch(constraints, starts, data, args_axes=0)
+
+
+@jax.jit
+@jax.vmap
+def least_point(start, data):
+    def cost(x, columns, *_):
+        return jnp.cosh(columns * x / 3).sum()
+
+    return cfp.minimize(cost, constraints, start, tuple(data))
+
+
+def outcomes(count, dtype, feasible, seed=0, solver=any_point):
     data = [each.astype(dtype) for each in planted(np.random.default_rng(seed), count, feasible)]
-    found = cfp.solve_batch(constraints, np.zeros((count, 6), dtype), data, args_axes=0)
+    found = solver(np.zeros((count, 6), dtype), data)
     exact = jax.jit(jax.vmap(constraints))(*(np.asarray(each, float) for each in (found.x, *data)))
     status, inside = (
         np.asarray(found.status),
@@ -74,15 +89,12 @@ def outcomes(count, dtype, feasible, seed=0):
 
 def main(count=5000):
     jax.config.update("jax_enable_x64", True)
-    header("Precision", "Feasible", "Right", "False", "Undecided", "By an engine", "Seconds")
-    for dtype in ("float32", "float64"):
-        for feasible in (True, False):
-            seconds, counts = once(
-                lambda dtype=dtype, feasible=feasible: list(
-                    outcomes(count, dtype, feasible).values()
-                )
-            )
-            row(dtype, feasible, *counts, f"{seconds:.0f}")
+    header("Call", "Precision", "Feasible", "Right", "False", "Undecided", "Engine", "Seconds")
+    solvers = {"`solve_batch`": any_point, "`jit(vmap(minimize))`": least_point}
+    for name, dtype, feasible in itertools.product(solvers, ("float32", "float64"), (True, False)):
+        run = functools.partial(outcomes, count, dtype, feasible, solver=solvers[name])
+        seconds, counts = once(lambda run=run: list(run().values()))
+        row(name, dtype, feasible, *counts, f"{seconds:.0f}")
 
 
 if __name__ == "__main__":

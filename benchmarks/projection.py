@@ -16,7 +16,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 import cfpjax as cfp
-from benchmarks.timing import fastest, header, ms, row
+from benchmarks.helpers.timing import fastest, header, ms, row
 
 Layer = Callable[[jax.Array], jax.Array]
 

@@ -17,8 +17,8 @@ import jax
 import numpy as np
 
 import cfpjax as cfp
-from benchmarks.public_cases import cases
-from benchmarks.timing import header, ms, once, row
+from benchmarks.helpers.timing import header, ms, once, row
+from benchmarks.models.public import cases
 
 
 def main() -> None:

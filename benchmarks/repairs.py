@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import cfpjax as cfp
-from benchmarks import formats
-from benchmarks.timing import header, ms, once, row
+from benchmarks.helpers import formats
+from benchmarks.helpers.timing import header, ms, once, row
 
 
 def elastic(lp):

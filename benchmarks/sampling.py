@@ -18,7 +18,7 @@ import scipy.linalg
 import scipy.sparse as sp
 
 import cfpjax as cfp
-from benchmarks.timing import header, once, row
+from benchmarks.helpers.timing import header, once, row
 from cfpjax._src.reading.model import Model
 from cfpjax._src.sampling.frame import on_hull, rounded
 

@@ -14,8 +14,8 @@ import numpy as np
 import scipy.sparse
 
 import cfpjax as cfp
-from benchmarks.problems import deblur, linear
-from benchmarks.timing import fastest, header, ms, once, row
+from benchmarks.helpers.timing import fastest, header, ms, once, row
+from benchmarks.models.problems import deblur, linear
 from cfpjax._src.problem.operators import Sparse
 
 jax.config.update("jax_enable_x64", True)

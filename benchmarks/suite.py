@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import cfpjax as cfp
-from benchmarks.peers import PEERS, TOL, Entry
-from benchmarks.problems import SUITE, Problem
-from benchmarks.timing import fastest, header, ms, once, row
+from benchmarks.helpers.peers import PEERS, TOL, Entry
+from benchmarks.helpers.timing import fastest, header, ms, once, row
+from benchmarks.models.problems import SUITE, Problem
 
 
 class Outcome(NamedTuple):

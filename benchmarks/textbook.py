@@ -18,8 +18,8 @@ import jax
 import numpy as np
 
 import cfpjax as cfp
-from benchmarks.textbook_models import PROBLEMS
-from benchmarks.timing import fastest, header, ms, row
+from benchmarks.helpers.timing import fastest, header, ms, row
+from benchmarks.models.textbook import PROBLEMS
 
 
 def by_cvxpy(problem, **options):

@@ -12,8 +12,8 @@ import numpy as np
 import scipy.sparse
 
 import cfpjax as cfp
-from benchmarks.peers import iterate
-from benchmarks.timing import fastest, header, ms, row
+from benchmarks.helpers.peers import iterate
+from benchmarks.helpers.timing import fastest, header, ms, row
 
 TOL = 0.05  # Half the noise bound. SupPy needs minutes to get much further.
 

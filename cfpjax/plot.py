@@ -11,7 +11,7 @@ from cfpjax._src.messages import largest_entries
 from cfpjax._src.methods.auto import Auto
 from cfpjax._src.node import PyTree
 from cfpjax._src.programs.cache import prepare
-from cfpjax._src.programs.feasibility import Program
+from cfpjax._src.programs.feasibility import ANY_POINT
 from cfpjax._src.solution import History, Solution
 
 try:
@@ -76,7 +76,7 @@ def region(
     if count != 2:
         raise ValueError(f"`region` draws one solve in two unknowns, but `x` has {count} entries.")
     program, inputs, _ = prepare(
-        Program, like, constraints, args, Auto(), limits(None, None), Options()
+        ANY_POINT, like, constraints, args, Auto(), limits(None, None), Options()
     )
     problem, ravel = program.unpack(inputs)[0], program.template.unknowns.ravel
     path = np.asarray(problem.start)[None]

@@ -8,6 +8,7 @@ from hypothesis import settings
 # The suite's time is nearly all compilation, so by default XLA is told to spend less on it.
 if not os.environ.get("CFPJAX_TEST_OPTIMIZED"):
     flags = [os.environ.get("XLA_FLAGS", ""), "--xla_backend_optimization_level=0"]
+    flags += ["--xla_cpu_parallel_codegen_split_count=1"]
     flags += ["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11))
     os.environ["XLA_FLAGS"] = " ".join(flags).strip()
 gc.set_threshold(50_000)  # Tracing makes many objects, and the collector would walk them often.

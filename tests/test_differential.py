@@ -1,5 +1,7 @@
 """A slice of `benchmarks.differential`: verdicts, points and derivatives against Clarabel."""
 
+import collections
+
 import pytest
 
 from benchmarks.differential import family
@@ -21,3 +23,13 @@ def test_no_wrong_optimum_or_slack_in_any_units(seed):
     outcomes = [outcome for outcome, *_ in differential_optima.family(seed, 20)[2]]
     assert not [outcome for outcome in outcomes if outcome.startswith("wrong")]
     assert outcomes.count("undecided") <= 1
+
+
+@pytest.mark.slow
+def test_quadratic_programs_of_any_rank_in_raw_units(dtype):
+    from benchmarks import differential_programs
+
+    counts = collections.Counter(each for _, each in differential_programs.family(dtype, 140, 1))
+    assert not any(each.startswith("wrong") for each in counts), counts
+    assert not (counts["undecided"] or counts["undecided: empty"]), counts
+    assert min(counts["least"], counts["infeasible"], counts["unbounded"]) > 5

@@ -56,7 +56,26 @@ MISTAKES = {
     "a whole number, at least 0, but it is 2.5": lambda: cfp.solve(g, X, max_steps=2.5),
     "`history` must be": lambda: cfp.solve(g, X, history="all"),
     "Set a smaller `max_steps`": lambda: cfp.solve(g, np.zeros(10**6), history="iterates"),
-    "must be a method object": lambda: cfp.solve(g, X, method=cfp.Bundle),
+    "must be a method object": lambda: cfp.solve(g, X, method="SLSQP"),
+    r"the class `Bundle`.*`Bundle\(\)`": lambda: cfp.solve(g, X, method=cfp.Bundle),
+    r"`Conic\(\)`\.$": lambda: cfp.loosen(g, X, method=cfp.Conic),
+    "the class `Auto`": lambda: cfp.project(g, X, method=cfp.Auto, warm_start=True),
+    "`x0` seem to be swapped": lambda: cfp.minimize(jnp.sum, X, [g, cfp.Box(0, 1)]),
+    "swapped. Unlike in SciPy": lambda: cfp.minimize(jnp.sum, [0, 0], {"type": "eq", "fun": g}),
+    "`point` seem to be swapped": lambda: cfp.project(X, cfp.Box(0, 1)),
+    "third argument. Unlike in SciPy": lambda: cfp.minimize(jnp.sum, X, constraints=g),
+    r"constraints\['a'\] takes only `x`": lambda: cfp.minimize(jnp.dot, {"a": g}, X, (X,)),
+    "`smoothing` must be finite and at least 0": lambda: cfp.project(g, X, smoothing=-1),
+    "`smoothing` needs the default": lambda: cfp.project(g, X, smoothing=1, method=cfp.Conic()),
+    "no other values in order": lambda: cfp.project(jnp.sort, X, smoothing=1),
+    r"`x` has shape \(4, 3\), but": lambda: cfp.project(g, X, warm_start=(STARTS, None)),
+    r"`duals` has shape \(2,\), but": lambda: cfp.project(g, X, warm_start=(X, [1, 1])),
+    "The limit is .* or 16,384 unknowns": lambda: cfp.sample(
+        cfp.Box(0, 1), np.zeros(20_000), key=jax.random.key(0)
+    ),
+    "`while_loop`.* and the limit is": lambda: cfp.solve(
+        lambda x: jax.lax.while_loop(lambda y: y[0] > 1, jnp.sqrt, x), np.zeros(60_000)
+    ),
     "MiB for a dense Jacobian of 20,000 x 20,000": lambda: cfp.solve(
         g, np.zeros(20_000), method=cfp.WorkingSet()
     ),

@@ -27,7 +27,6 @@ def test_two_bounds_share_the_slack_by_their_weights(norm, x):
     plt.close("all")
 
 
-@pytest.mark.slow
 def test_the_total_slack_is_that_of_the_elastic_program_and_keep_can_be_empty():
     rng = np.random.default_rng(0)
     A, b = rng.normal(size=(30, 5)), rng.normal(size=30)
@@ -103,7 +102,6 @@ def test_linear_rows_under_jit_agree_with_the_engines_and_with_finite_difference
     np.testing.assert_allclose(slope, (ends[0] - ends[1]) / 2e-5, atol=1e-5)
 
 
-@pytest.mark.slow
 def test_under_jit_an_empty_keep_and_bad_weights_have_their_statuses():
     A, b, point, weights, floor = way = random_filter(np.random.default_rng(0), 0)
     assert with_slope((A, b, point, weights, floor + 3), way)[2] == cfp.Status.INFEASIBLE
@@ -112,7 +110,6 @@ def test_under_jit_an_empty_keep_and_bad_weights_have_their_statuses():
         assert with_slope(data, way)[2] == cfp.Status.NONFINITE
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("power", "norm", "wrap"), [(1, 1, jax.jit), (2, 2, lambda f: f)])
 def test_without_a_conflict_even_a_value_that_weighs_nothing_has_no_slack(power, norm, wrap):
     def run(point):
@@ -145,7 +142,6 @@ def priorities(x):
 
 
 # By the norm 1 the heavy values can trade, until the light ones need none.
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("norm", "right"), [(1, [0, 2, 0, 0]), (2, [1, 1, 0.8, 0.2]), (np.inf, [1, 1, 1, 0])]
 )
@@ -156,10 +152,65 @@ def test_light_values_beside_a_heavy_conflict_get_no_needless_slack(norm, right)
     assert found.success
 
 
-@pytest.mark.slow
 def test_traced_priorities_in_float32():
     run = jax.jit(lambda weights: cfp.loosen(priorities, np.zeros(2, "f4"), weights=weights))
     for top in (1e4, 1e8):
         found, slack = run(np.array([top, top, 1, 2], "f4"))
         np.testing.assert_allclose(slack, [1, 1, 0.8, 0.2], atol=2e-3)
         assert found.success
+
+
+def thrust(wish, need, method=None):
+    """More is needed along the first axis than a unit disc can give. The third entry is free."""
+    return cfp.loosen(
+        lambda u: need - u[0],
+        jnp.zeros(3, wish.dtype),
+        keep=lambda u: jnp.linalg.norm(u[:2]) - 1,
+        objective=lambda u: ((u - wish) ** 2).sum(),
+        method=method,
+    )
+
+
+@pytest.mark.slow
+def test_an_objective_chooses_among_points_where_curved_sets_only_touch(x64_off):
+    wishes, needs = jnp.array([[0.0, 3, 5], [0.2, 0.3, -1]]), jnp.array([2.5, 0.5])
+
+    def total(wishes, needs):
+        found, slack = jax.vmap(thrust)(wishes, needs)
+        return found.x.sum() + 10 * slack.sum(), (found, slack)
+
+    slopes, (found, slack) = jax.jit(jax.grad(total, (0, 1), has_aux=True))(wishes, needs)
+    np.testing.assert_allclose(found.check().x, [[1, 0, 5], [0.5, 0.3, -1]], atol=1e-3)
+    np.testing.assert_allclose([slack, found.value], [[1.5, 0], [10, 0.09]], rtol=1e-3)
+    np.testing.assert_allclose(slopes[0], [[0, 0, 1], [0, 1, 1]], atol=1e-3)
+    np.testing.assert_allclose(slopes[1], [10, 1], atol=1e-3)
+    np.testing.assert_allclose(thrust(wishes[0], 2.5)[0].check().x, [1, 0, 5], atol=1e-3)
+
+
+@pytest.mark.parametrize("norm", [1, 2])
+def test_an_objective_is_least_among_the_points_of_least_slack(norm):
+    """The total must be at most 2 and at least 4. By the norm 1, any between the two will do."""
+    totals = {"most": lambda x: x.sum() - 2, "least": lambda x: 4 - x.sum()}
+
+    def repaired(prices, keep=cfp.Box(0, 1.5)):  # noqa: B008
+        return cfp.loosen(totals, np.zeros(3), keep=keep, objective=lambda x: prices @ x, norm=norm)
+
+    found, slack = repaired(np.array([3.0, 1, 2]))
+    np.testing.assert_allclose(found.check().x, [0, 1.5, norm - 0.5], atol=1e-6)
+    assert found.value == pytest.approx(2 * norm + 0.5)
+    assert [slack["most"], slack["least"]] == pytest.approx([norm - 1, 3 - norm], abs=1e-6)
+    endless = repaired(np.array([3.0, 1, 2]), cfp.Box(-np.inf, np.inf))[0]
+    assert endless.status == cfp.Status.UNBOUNDED
+
+
+@pytest.mark.slow
+def test_an_objective_may_have_a_domain_and_may_not_take_slack_from_eigenvalues():
+    def short(x):
+        return -jnp.linalg.eigvalsh(jnp.diag(x) - jnp.diag(jnp.array([3.0, 0.5, 0])))
+
+    def cost(x):
+        return x[1] + x[2] - 0.2 * jnp.log(x[2])
+
+    found, slack = cfp.loosen(short, np.zeros(3), keep=cfp.Box(-1, 1), objective=cost)
+    np.testing.assert_allclose(found.check().x, [1, 0.5, 0.2], atol=3e-3)
+    np.testing.assert_allclose(slack, [2, 0, 0], atol=3e-3)

@@ -35,6 +35,7 @@ def lasso(x, penalty):
     return ((Q @ x - 1) ** 2).sum() + penalty * jnp.abs(x).sum()
 
 
+@pytest.mark.slow
 def test_the_engine_and_the_loop_agree_with_proximal_gradient_on_a_lasso():
     x = np.zeros(4)
     for _ in range(3000):
@@ -158,6 +159,7 @@ def test_many_unknowns_in_a_box_agree_with_lbfgsb_and_so_do_their_multipliers_an
     np.testing.assert_allclose(slope, differences, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "ball", [cfp.Ball(0, 2), cfp.Projection(lambda x: 2 * x / jnp.maximum(jnp.linalg.norm(x), 2))]
 )
@@ -220,7 +222,8 @@ def test_matrix_inequalities_at_their_bounds_have_the_same_value_and_multipliers
 @pytest.mark.slow
 def test_a_point_that_is_not_shown_optimal_is_still_the_best_that_was_seen(monkeypatch):
     monkeypatch.setattr(checks, "residuals", lambda *_: None)
-    found = cfp.minimize(lambda x: C @ x, cfp.Linear(A, -B, B), np.zeros(4), max_steps=1)
+    rules = [cfp.Linear(A, -B, B), cfp.Ball(0, 9)]  # On rows alone, pivots would show it.
+    found = cfp.minimize(lambda x: C @ x, rules, np.zeros(4), max_steps=1)
     theirs = scipy.optimize.linprog(C, np.vstack([A, -A]), np.tile(B, 2), bounds=(None, None))
     assert not found.success and found.violation <= 1e-6
     assert found.value == pytest.approx(theirs.fun, abs=1e-5)
@@ -269,3 +272,37 @@ def test_least_squares_whose_columns_span_four_decades_reach_nnls():
     A *= np.logspace(-2, 2, 100)
     found = cfp.minimize(lambda x: ((A @ x - y) ** 2).sum(), cfp.Box(lower=0), np.zeros(100))
     assert found.check().value == pytest.approx(scipy.optimize.nnls(A, y)[1] ** 2, rel=1e-8)
+
+
+def test_a_history_records_the_way_to_the_best_point():
+    found = cfp.minimize(
+        lambda x: jnp.cosh(x - 2).sum(), cfp.Ball(0, 1), np.zeros(4), history="iterates"
+    )
+    violation, _, iterates = jax.tree.map(lambda a: a[: found.steps + 1], found.check().history)
+    np.testing.assert_allclose([iterates[0], iterates[-1]], [[0] * 4, [0.5] * 4], atol=1e-6)
+    np.testing.assert_allclose(violation, np.linalg.norm(iterates, axis=1) - 1, atol=1e-12)
+    assert np.isnan(found.history.violation[found.steps + 1])
+
+
+def test_progress_shows_that_an_engine_is_at_work(capfd, monkeypatch):
+    shown, run = [], search.run
+    monkeypatch.setattr(
+        search, "run", lambda *a: (shown.append(capfd.readouterr().err), run(*a))[1]
+    )
+    cfp.minimize(lambda x: C @ x, cfp.Box(-1, 1), np.zeros(4), progress=True).check()
+    assert "cfpjax, an engine" in shown[0]
+
+
+def test_no_message_denies_an_engine_that_ran_or_advises_another_question(monkeypatch):
+    """The engine gives up, and so do the pivots behind it."""
+    monkeypatch.setattr(search, "run", lambda *_: Outcome())
+    monkeypatch.setattr("cfpjax._src.optimum.quadratic.rounds._MOST_ROUNDS", 0)
+    found = cfp.minimize(lambda x: (C - x) @ -x, cfp.Linear(A, upper=B), np.zeros(4))
+    assert not found.success and "No conic engine ran" not in found.message
+    brief = cfp.project(cfp.Linear(A, upper=B), 9 * C, max_steps=0)
+    assert "`max_steps`" in brief.message and "start again" not in brief.message
+
+
+def test_a_bound_at_infinity_does_not_hide_a_ray():
+    found = cfp.minimize(jnp.sum, lambda x: x - np.array([1, np.inf]), np.zeros(2))
+    assert found.status == cfp.Status.UNBOUNDED

@@ -14,7 +14,7 @@ import pytest
 import cfpjax as cfp
 from cfpjax._src.engine.options import Options, limits
 from cfpjax._src.programs import cache
-from cfpjax._src.programs.feasibility import Program
+from cfpjax._src.programs.feasibility import ANY_POINT
 from tests.helpers import PAPER_START, default_tol, disc, halfspaces, paper
 
 METHODS = [
@@ -30,6 +30,7 @@ METHODS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS, ids=lambda method: type(method).__name__)
 def test_every_method_solves_a_float32_pytree_under_strict_promotion(method):
     constraints = {
@@ -51,6 +52,7 @@ def positive(x):
     return jax.tree.map(lambda leaf: 1 - leaf, x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("x0", "like"),
     [
@@ -128,7 +130,7 @@ def test_new_data_tolerance_and_gamma_do_not_recompile():
 def test_captured_arrays_stay_out_of_the_compiled_program():
     A = np.random.default_rng(0).normal(size=(3000, 100))
     compiled, inputs, _ = cache.prepare(
-        Program,
+        ANY_POINT,
         A[0],
         lambda x: A @ x,
         (),
@@ -187,7 +189,7 @@ def test_differentiating_solve_points_to_project_unless_the_gradient_is_stopped(
 def test_progress_shows_a_bar_for_both_entry_points(capfd):
     steps = cfp.solve(paper, PAPER_START, progress=True).check().steps
     jax.effects_barrier()
-    assert f"cfpjax: {steps}step" in capfd.readouterr().err
+    assert f"cfpjax, the compiled loop: {steps}step" in capfd.readouterr().err
     cfp.solve_batch(paper, np.outer(np.arange(7), PAPER_START), progress=True).check()
     jax.effects_barrier()
     assert "7/7" in capfd.readouterr().err

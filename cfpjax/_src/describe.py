@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from cfpjax._src import route
+from cfpjax._src import compat, native, route
 from cfpjax._src.engine.entry import entry_point
 from cfpjax._src.engine.options import Options, limits
 from cfpjax._src.methods.auto import Auto
@@ -13,9 +13,11 @@ from cfpjax._src.optimum.multipliers import Multipliers
 from cfpjax._src.problem.modules import freeze
 from cfpjax._src.problem.objective import Lowest
 from cfpjax._src.programs.cache import prepare
-from cfpjax._src.programs.feasibility import Program
-from cfpjax._src.programs.optimum import OptimumProgram
+from cfpjax._src.programs.feasibility import ANY_POINT
+from cfpjax._src.programs.optimum import LEAST
+from cfpjax._src.programs.program import Program
 
+_UNTESTED = "The native CPU loops are off, since they have not been tested with jaxlib {}."
 _CURVATURES = {
     "affine": "affine",
     "convex": "proved convex",
@@ -50,7 +52,8 @@ class Description(tuple[Constraint, ...]):
             f"{label}: {' > '.join(steps)}"
             for label, steps in (("Route", self.route), ("Under jit", self.route_under_jit))
         )
-        return "\n".join([*map(str.rstrip, lines), *routes])
+        notes = [] if native.is_tested() else [_UNTESTED.format(compat.JAXLIB)]
+        return "\n".join([*map(str.rstrip, lines), *routes, *notes])
 
 
 @entry_point
@@ -75,7 +78,7 @@ def describe(
     """
     from cfpjax._src.conic import domains
 
-    kind, goal = (Program, None) if objective is None else (OptimumProgram, Lowest(objective))
+    kind, goal = (ANY_POINT, None) if objective is None else (LEAST, Lowest(objective))
     program, inputs, traced = prepare(
         kind, freeze(x0), constraints, args, Auto(), limits(None, None), Options(), goal
     )

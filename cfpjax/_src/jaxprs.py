@@ -2,15 +2,16 @@
 
 import functools
 import math
-import os
+import operator
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
 from jax.extend import core
 
-Value = TypeVar("Value")
+from cfpjax._src import compat
+from cfpjax._src.compat import opened
 
 _FACTORISATIONS = frozenset({"eigh", "svd", "cholesky", "lu", "qr"})
 WITH_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
@@ -21,13 +22,6 @@ MOVES = frozenset(
 """Each entry of the result is an entry of the one input."""
 JOINS = frozenset({"concatenate", "stack"})
 COMPARISONS = frozenset({"ge", "gt", "le", "lt"})
-_JAX = os.path.dirname(jax.__file__) + os.sep
-_NAMELESS = core.DebugInfo("cfpjax", "equation", None, None)
-
-
-def opened(jaxpr: Any) -> Any:
-    """The jaxpr inside a closed one. From JAX 0.12 on, the two are one class."""
-    return jaxpr if isinstance(jaxpr, core.Jaxpr) else jaxpr.jaxpr
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:
@@ -63,12 +57,22 @@ def body(equation: Any) -> Any:
     return equation.params.get("jaxpr") or equation.params["call_jaxpr"]
 
 
+def controlled(equation: Any) -> Sequence[Any]:
+    """The jaxprs of a loop or a condition: the body, the test and the body, or the branches."""
+    params = equation.params
+    match equation.primitive.name:
+        case "scan":
+            return [params["jaxpr"]]
+        case "while":
+            return [params["cond_jaxpr"], params["body_jaxpr"]]
+        case "cond" if params.get("branches_platforms") is None:
+            return params["branches"]
+    return []
+
+
 def jax_name(equation: Any) -> str | None:
     """The function that this equation calls, if it is one of JAX's own."""
-    if equation.primitive.name not in CALLS:
-        return None
-    info = opened(body(equation)).debug_info
-    return info.func_name if (info.func_filename or "").startswith(_JAX) else None
+    return compat.function_name(body(equation)) if equation.primitive.name in CALLS else None
 
 
 def carries(scan: Any) -> slice:
@@ -80,26 +84,6 @@ def carries(scan: Any) -> slice:
 
     end = unstacked(scan.invars, step.invars)
     return slice(end - unstacked(scan.outvars, step.outvars), end)
-
-
-def interpret(
-    jaxpr: Any,
-    inputs: Sequence[Value],
-    step: Callable[[Any, list[Value]], Sequence[Value]],
-    constant: Callable[[Any], Value],
-) -> list[Value]:
-    """Run a jaxpr on values of any kind. `inputs` starts with the constants, unless it has them."""
-    consts, jaxpr = getattr(jaxpr, "consts", ()), opened(jaxpr)
-    variables = [*jaxpr.constvars, *jaxpr.invars]
-    held = map(constant, consts[: len(variables) - len(inputs)])
-    values = dict(zip(variables, [*held, *inputs], strict=True))
-
-    def read(atoms: Sequence[Any]) -> list[Value]:
-        return [constant(a.val) if isinstance(a, core.Literal) else values[a] for a in atoms]
-
-    for equation in jaxpr.eqns:
-        values.update(zip(equation.outvars, step(equation, read(equation.invars)), strict=True))
-    return read(jaxpr.outvars)
 
 
 def rescan(
@@ -129,8 +113,7 @@ def bind(equation: Any, *inputs: Any) -> list[Any]:
     """The outputs of one equation."""
     variables = [core.Var(each.aval) for each in equation.invars]
     step = equation.replace(invars=variables, outvars=[core.Var(v.aval) for v in equation.outvars])
-    jaxpr = core.Jaxpr([], variables, step.outvars, [step], step.effects, _NAMELESS)
-    return jax.core.eval_jaxpr(jaxpr, [], *inputs)
+    return jax.core.eval_jaxpr(compat.jaxpr_of(step), [], *inputs)
 
 
 def _size(variable: Any) -> int:
@@ -162,10 +145,16 @@ def cost(jaxpr: Any) -> int:
     return total
 
 
+def widest(jaxpr: Any) -> int:
+    """The size of the largest array that it computes, but for a copy in another dtype or shape."""
+    own = (each for each in equations(jaxpr) if each.primitive.name not in MOVES)
+    return max((_size(each) for equation in own for each in equation.outvars), default=0)
+
+
 def fingerprint(jaxpr: Any, is_input: Callable[[Any, int], bool] | None = None) -> list[Any]:
     """Equal for two jaxprs only if they are one function of their inputs and constants.
 
-    Literals for which `is_input(equation, position)` count as inputs, here and in a `scan`.
+    Literals for which `is_input(equation, position)` count as inputs, here and in control flow.
     """
     jaxpr, numbers = opened(jaxpr), dict[Any, int]()
 
@@ -176,7 +165,7 @@ def fingerprint(jaxpr: Any, is_input: Callable[[Any, int], bool] | None = None) 
 
     def parameter(value: Any, is_input: Any = None) -> Any:
         if isinstance(value, tuple | list):
-            return list(map(parameter, value))
+            return [parameter(each, is_input) for each in value]
         if isinstance(value, np.ndarray):
             return value.dtype, value.shape, value.tobytes()
         if not hasattr(value, "eqns"):
@@ -195,7 +184,7 @@ def fingerprint(jaxpr: Any, is_input: Callable[[Any, int], bool] | None = None) 
             else name(each)
             for k, each in enumerate((*equation.invars, *equation.outvars))
         ]
-        within = is_input if equation.primitive.name == "scan" else None
+        within = is_input if controlled(equation) else None
         return equation.primitive, names, {k: parameter(v, within) for k, v in params.items()}
 
     inputs = list(map(name, (*jaxpr.constvars, *jaxpr.invars)))
@@ -210,8 +199,10 @@ def replace(jaxpr: Any, primitive: str, rule: Callable[[Any], Callable[..., Any]
         if name == primitive:
             run = rule(equation)
         elif name == "jit" and primitive in primitives(params["jaxpr"]):
-            rewritten = replace(params["jaxpr"].jaxpr, primitive, rule)
-            run = functools.partial(jax.core.eval_jaxpr, rewritten, params["jaxpr"].consts)
+            rewritten = replace(opened(params["jaxpr"]), primitive, rule)
+            # A new call loses its name, by which rules know it, so an unchanged one stays.
+            if any(map(operator.is_not, rewritten.eqns, params["jaxpr"].eqns)):
+                run = functools.partial(jax.core.eval_jaxpr, rewritten, params["jaxpr"].consts)
         return equation if run is None else as_call(run, equation)
 
     return jaxpr.replace(eqns=[rewrite(equation) for equation in jaxpr.eqns])
@@ -229,16 +220,11 @@ def cast(value: Any, variable: Any) -> Any:
     return value if jax.typeof(value).dtype == dtype else jax.lax.convert_element_type(value, dtype)
 
 
-def varying(aval: Any) -> frozenset[Any]:
-    """The axes of a `shard_map` along which a value differs from device to device."""
-    return aval.manual_axis_type.varying
-
-
 def invariant(aval: Any) -> Any:
     """The same type, as one device sees it."""
-    if not isinstance(aval, jax.core.ShapedArray) or not varying(aval):
+    if not isinstance(aval, jax.core.ShapedArray) or not compat.varying(aval):
         return aval
-    return aval.update(manual_axis_type=aval.manual_axis_type.update(varying=frozenset()))
+    return compat.with_varying(aval, frozenset())
 
 
 def zero_tangent(primal: Any) -> Any:

@@ -1,5 +1,6 @@
 """`keep_feasible`: an optax transformation that keeps parameters inside a convex set."""
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -10,16 +11,15 @@ from jax import Array, lax
 
 from cfpjax._src import primitive
 from cfpjax._src.engine.entry import entry_point
-from cfpjax._src.engine.job import Inputs, Result, compiled
+from cfpjax._src.engine.job import Inputs, Result
 from cfpjax._src.engine.options import Options, limits
 from cfpjax._src.linalg.basics import select
 from cfpjax._src.methods.rounding import round_inside
 from cfpjax._src.node import PyTree, Scalar
 from cfpjax._src.problem.objective import Nearest
-from cfpjax._src.programs import results, warm_starts
+from cfpjax._src.programs import optimum, results, searches, warm_starts
 from cfpjax._src.programs.cache import prepare
-from cfpjax._src.programs.feasibility import Program
-from cfpjax._src.programs.optimum import OptimumProgram
+from cfpjax._src.programs.program import Program
 from cfpjax._src.route import Resuming
 from cfpjax._src.route.table import has_closed_form
 from cfpjax._src.solution import Solution, exportable
@@ -66,7 +66,7 @@ def keep_feasible(
         if not jax.tree.leaves(params):  # As from `optax.masked` and `optax.tree_map_params`.
             return KeepFeasibleState(jnp.int32(0), jnp.array(-jnp.inf), jnp.int32(0), jnp.int32(0))
         program, inputs, _ = prepared(params, Resuming())
-        return program.first_state(lax.stop_gradient(inputs))
+        return program.jit(_first_state)(lax.stop_gradient(inputs))
 
     @entry_point
     def update(
@@ -84,9 +84,9 @@ def keep_feasible(
         found = primitive.answer(*prepared(optax.apply_updates(params, updates), step))
         return found.x, KeepFeasibleState(found.status, found.violation, found.steps, found.warm)
 
-    def prepared(point: PyTree, method: Resuming) -> tuple["_Keeping", Inputs, bool]:
+    def prepared(point: PyTree, method: Resuming) -> tuple[Program, Inputs, bool]:
         bounds = limits(tol, max_steps)
-        return prepare(_Keeping, point, constraints, args, method, bounds, _OPTIONS, Nearest())
+        return prepare(_KEEPING, point, constraints, args, method, bounds, _OPTIONS, Nearest())
 
     return optax.GradientTransformation(init, update)
 
@@ -98,65 +98,69 @@ class _Step(Resuming):
     updates: PyTree = None
 
 
-class _Keeping(OptimumProgram):
-    """The `x` of its solution is the update that leads to the nearest feasible parameters."""
+def _first_state(program: Program, inputs: Inputs) -> KeepFeasibleState:
+    problem = program.unpack(inputs)[0]
+    if has_closed_form(program.structure, program.context(None, False)):
+        found = searches.closed_form(program, None, inputs, None, (), None).solution
+        return KeepFeasibleState(found.status, found.violation, found.steps, None)
+    violation = problem.judge(problem.start)
+    status = jnp.where(violation <= problem.promised, Status.FEASIBLE, Status.MAX_STEPS)
+    cold = warm_starts.cold(program.structure, problem)
+    return KeepFeasibleState(status.astype(jnp.int32), violation, jnp.int32(0), cold)
 
-    fields_with_derivative = ("x",)
 
-    @functools.cached_property
-    def first_state(self) -> Any:
-        def state(inputs: Inputs) -> KeepFeasibleState:
-            problem = self.unpack(inputs)[0]
-            if has_closed_form(self.structure, self.context(None, False)):
-                found = self._closed_form(inputs, None, (), None).solution
-                return KeepFeasibleState(found.status, found.violation, found.steps, None)
-            violation = problem.judge(problem.start)
-            status = jnp.where(violation <= problem.promised, Status.FEASIBLE, Status.MAX_STEPS)
-            cold = warm_starts.cold(self.structure, problem)
-            return KeepFeasibleState(status.astype(jnp.int32), violation, jnp.int32(0), cold)
+def _finished(program: Program, inputs: Inputs, result: Result, axis: str | None) -> Solution:
+    """Adding an update rounds, so we judge the parameters that the caller will really have."""
+    problem, step = program.unpack(inputs)[:2]
+    found = results.flattened(program.template, result.solution)
+    layout, old = (program.template.coarse or program.template).unknowns, _old(program, inputs)
+    untouched = found.success & (found.x == problem.start).all()
 
-        return compiled(state)
+    def added(y: Array) -> Array:
+        return jnp.where(untouched, y, layout.rounded(old + layout.rounded(y - old)))
 
-    def _step(self, inputs: Inputs) -> Any:
-        return Program.unpack(self, inputs)[1]
+    x = results.in_range(problem, found)
+    new = round_inside(problem, x, added, results.is_inside(problem, found) & ~untouched, axis)
+    found, before = results.judged(problem, found, new), problem.judge(old)
+    hold = ~found.success & (found.violation > problem.promised) & (before <= found.violation)
+    found.violation, found.warm = (
+        jnp.where(hold, before, found.violation),
+        optimum.warm_start(program, inputs, result),
+    )
+    found = results.narrowed(program.template, found)
+    if type(step.warm) is type(found.warm):  # A state of stored format 1 may hold another kind.
+        found.warm = select(found.success, found.warm, step.warm)
+    updates = select(untouched, step.updates, layout.unravel(layout.rounded(new.x - old)))
+    found.x = select(hold, jax.tree.map(jnp.zeros_like, updates), updates)
+    return found
 
-    def finished(self, inputs: Inputs, result: Result, axis: str | None) -> Solution:
-        """Adding an update rounds, so we judge the parameters that the caller will really have."""
-        problem, step = self.unpack(inputs)[0], self._step(inputs)
-        found = results.flattened(self.template, result.solution)
-        layout, old = (self.template.coarse or self.template).unknowns, self._old(inputs)
-        untouched = found.success & (found.x == problem.start).all()
 
-        def added(y: Array) -> Array:
-            return jnp.where(untouched, y, layout.rounded(old + layout.rounded(y - old)))
+def _blank(program: Program, inputs: Inputs) -> Result:
+    blank = optimum.blank(program, inputs)
+    blank.solution.x = select(True, program.unpack(inputs)[1].updates, blank.solution.x)
+    return blank
 
-        x = results.in_range(problem, found)
-        new = round_inside(problem, x, added, results.is_inside(problem, found) & ~untouched, axis)
-        found, before = results.judged(problem, found, new), problem.judge(old)
-        hold = ~found.success & (found.violation > problem.promised) & (before <= found.violation)
-        found.violation, found.warm = (
-            jnp.where(hold, before, found.violation),
-            self.warm(inputs, result),
-        )
-        found = results.narrowed(self.template, found)
-        if type(step.warm) is type(found.warm):  # A state of stored format 1 may hold another kind.
-            found.warm = select(found.success, found.warm, step.warm)
-        updates = select(untouched, step.updates, layout.unravel(layout.rounded(new.x - old)))
-        found.x = select(hold, jax.tree.map(jnp.zeros_like, updates), updates)
-        return found
 
-    def _blank(self, inputs: Inputs) -> Result:
-        blank = super()._blank(inputs)
-        blank.solution.x = select(True, self._step(inputs).updates, blank.solution.x)
-        return blank
+def _old(program: Program, inputs: Inputs) -> Array:
+    return program.template.unknowns.ravel(program.unpack(inputs)[1].params)
 
-    def _old(self, inputs: Inputs) -> Array:
-        return self.template.unknowns.ravel(self._step(inputs).params)
 
-    def differentiable(self, hosted: bool, inputs: Inputs, saved: Array) -> tuple[Any, Array]:
-        (x, *_), trusted = super().differentiable(hosted, inputs, saved)
-        unknowns = self.template.unknowns
-        return unknowns.unravel(unknowns.ravel(x) - self._old(inputs)), trusted
+def _differentiable(
+    program: Program, hosted: bool, inputs: Inputs, saved: Array
+) -> tuple[Any, Array]:
+    (x, *_), trusted = optimum.differentiable(program, hosted, inputs, saved)
+    unknowns = program.template.unknowns
+    return unknowns.unravel(unknowns.ravel(x) - _old(program, inputs)), trusted
 
+
+_KEEPING = dataclasses.replace(
+    optimum.NEAREST,
+    answer=lambda program, inputs: optimum.run(_finished, False, program, inputs, None, True)[0],
+    run=functools.partial(optimum.run, _finished, True),
+    blank=_blank,
+    fields_with_derivative=("x",),
+    differentiable=_differentiable,
+)
+"""The `x` of its solution is the update that leads to the nearest feasible parameters."""
 
 exportable(KeepFeasibleState)

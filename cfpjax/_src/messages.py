@@ -21,8 +21,12 @@ _BY = {
     Engine.CLARABEL: ", the last by Clarabel",
 }
 _UNTRIED = (
-    " No conic engine ran. `method=cfpjax.Conic()` calls one, also under `jit`, and decides the "
-    "problems that `cfpjax.describe` shows as read."
+    " No conic engine ran. `method=cfpjax.Conic()` calls one, also under `jit`. It decides the "
+    "problems with finite data that `cfpjax.describe` shows as read, if they fit its memory."
+)
+_NO_CENTRE = (
+    " With `smoothing`, the set needs an interior, so write each equality with `Equal` or "
+    "`Linear`. The best points must also be bounded."
 )
 _FOR_FLOAT64 = {
     True: " For float64, pass a float64 start.",
@@ -99,15 +103,16 @@ def _outcome(solution: "Solution") -> str:
     best = f"The best point found has violation {violation:.3g}."
     notes, engine = int(solution.notes), Engine(int(solution.engine))
     after += _BY[engine]
-    untried = "" if notes & Note.TRIED else _UNTRIED
     loosened = solution.slack is not None
+    is_optimum = loosened or solution.duals is not None
+    is_smoothed = is_optimum and notes & Note.NEEDS_INTERIOR
+    untried = "" if notes & Note.TRIED or is_smoothed else _UNTRIED
     blamed = _listed(solution.conflict, "keep" if loosened else "constraints")
     blamed = "the objective" if notes & Note.OBJECTIVE else blamed
     has_point = notes & Note.HAS_POINT or violation <= 0
-    empty = (
-        "" if has_point or solution.effective_size is not None else " The set may also be empty."
-    )
-    if solution.duals is not None and solution.status in (Status.MAX_STEPS, Status.STALLED):
+    is_known = has_point or solution.effective_size is not None
+    empty = "" if is_known else f" The set{' to `keep`' * loosened} may also be empty."
+    if is_optimum and solution.status in (Status.MAX_STEPS, Status.STALLED):
         best = "`x` is feasible." if has_point else best
         best += " It has not been shown to be optimal."
     dtype = min(
@@ -134,18 +139,25 @@ def _outcome(solution: "Solution") -> str:
         case Status.UNBOUNDED:
             return "Unbounded: the objective falls for ever. Check its sign, or add a bound."
         case Status.INFEASIBLE:
+            advice = (
+                "Move one of them from `keep` to `constraints`; `conflict` has their weights."
+                if loosened
+                else "Loosen or remove one of them; `conflict` has their weights, and "
+                "`cfpjax.loosen` finds the least change."
+            )
             return (
                 f"Infeasible: no feasible point lies within {float(solution.radius):.3g} of the "
-                f"start. In conflict: {blamed}. Loosen or remove one of "
-                "them; `conflict` has their weights, and `cfpjax.loosen` finds the least change. "
-                f"{best}"
+                f"start. In conflict: {blamed}. {advice} {best}"
             )
         case Status.MAX_STEPS:
-            return (
-                f"Out of steps {after}. {best} Raise `max_steps` or `tol`, or start again from "
-                f"`x`.{empty}{untried}"
-            )
-        case Status.STALLED if notes & Note.NO_WALK:
+            # From another point, the nearest would be another question.
+            may_resume = not is_optimum or solution.gap is not None
+            advice = f"Raise `max_steps` or `tol`{', or start again from `x`' * may_resume}."
+            centre = _NO_CENTRE if is_smoothed else ""
+            return f"Out of steps {after}. {best} {advice}{empty}{centre}{untried}"
+        case Status.STALLED if is_smoothed:
+            return f"Stalled {after}. {best}{_NO_CENTRE}"
+        case Status.STALLED if notes & Note.NEEDS_INTERIOR:
             return (
                 "`x` is feasible, but no interior was found to draw from. Write each equality with "
                 f"`Equal` or `Linear`{', or use float64' * single}."
@@ -154,9 +166,9 @@ def _outcome(solution: "Solution") -> str:
             advice = (
                 f"Raise `tol`, or rescale the {'problem' if has_point else 'constraints'}.{empty}"
             )
-            if not has_point and violation < np.inf:
+            if not (has_point or is_optimum) and violation < np.inf:
                 advice = f"`tol={_above(violation)}` would work. {advice}"
-            advice += wider
+            advice += "" if is_optimum else wider  # An optimum was sought in float64 already.
             return (
                 f"Stalled {after}: the precision allows no more progress. {best} {advice}{untried}"
             )

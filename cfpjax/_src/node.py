@@ -7,7 +7,8 @@ from typing import Any, Literal, dataclass_transform
 
 import jax
 import numpy as np
-from jax.extend.core import find_top_trace
+
+from cfpjax._src.compat import is_eager
 
 PyTree = Any
 Scalar = float | jax.Array
@@ -60,11 +61,6 @@ class Node:
 
 def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def is_eager() -> bool:
-    """Whether no transformation at all is under way."""
-    return type(find_top_trace(())).__name__ == "EvalTrace"
 
 
 def is_staging() -> bool:

@@ -11,9 +11,9 @@ from cfpjax._src.methods.auto import Auto
 from cfpjax._src.methods.base import Method
 from cfpjax._src.node import PyTree
 from cfpjax._src.problem.modules import freeze
-from cfpjax._src.problem.objective import Goal
+from cfpjax._src.problem.objective import Goal, Nearest
 from cfpjax._src.programs.cache import prepare
-from cfpjax._src.programs.optimum import OptimumProgram
+from cfpjax._src.programs.optimum import LEAST, NEAREST
 from cfpjax._src.route import Resuming
 from cfpjax._src.solution import Solution
 
@@ -33,19 +33,10 @@ def optimize(
     """What `minimize` and `project` share: all but their goal."""
     method, start = _AUTO if method is None else method, freeze(x0)
     if warm_start is not None and warm_start is not False:
-        method = _resuming(method, warm_start)
+        method = Resuming.of(method, warm_start)
+    question = NEAREST if isinstance(goal, Nearest) else LEAST
     program, inputs, traced = prepare(
-        OptimumProgram, start, constraints, args, method, bounds, options, goal
+        question, start, constraints, args, method, bounds, options, goal
     )
     solution = primitive.answer(program, inputs, traced)
     return solution if start is x0 else thawed(solution)
-
-
-def _resuming(method: Method, earlier: Any) -> Resuming:
-    if earlier is not True and not isinstance(earlier, Solution):
-        raise TypeError(
-            f"`warm_start` must be an earlier `Solution` or True, not {type(earlier).__name__}."
-        )
-    if not isinstance(method, Auto):
-        raise TypeError(f"`warm_start` needs the default method, not {type(method).__name__}.")
-    return Resuming(method.memory_limit, None if earlier is True else earlier.warm)

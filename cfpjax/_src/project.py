@@ -5,7 +5,7 @@ from typing import Any, Literal
 from jax import Array
 
 from cfpjax._src.engine.entry import entry_point
-from cfpjax._src.engine.options import PROJECTING, limits, recording
+from cfpjax._src.engine.options import PROJECTING, limits, recording, smoothing_of
 from cfpjax._src.methods.base import Method
 from cfpjax._src.node import PyTree, Scalar
 from cfpjax._src.optimize import optimize
@@ -22,7 +22,8 @@ def project(
     args: Any = (),
     *,
     weights: PyTree = None,
-    warm_start: Solution | bool | None = None,
+    smoothing: Scalar | None = None,
+    warm_start: Solution | tuple[PyTree, PyTree] | bool | None = None,
     method: Method | None = None,
     tol: Scalar | None = None,
     max_steps: int | Array | None = None,
@@ -41,8 +42,8 @@ def project(
     Args:
         weights: At least 0, and broadcast to `point`. Nearest then means the least
             `sum(weights * abs(x - point)**2)`, so a zero leaves its entry free.
-        warm_start: In a sequence of similar calls, the last one's `Solution`, or True for the
-            first. The search starts from its active set. The answer is the same.
+        smoothing: As for `minimize`, whose objective is here half the squared distance.
+        warm_start: As for `minimize`.
         method: By default one is chosen from the structure, and outside `jit` a hard problem goes
             to a conic engine. `Conic()` and `Dykstra()` are the alternatives.
         tol: As for `minimize`.
@@ -52,6 +53,7 @@ def project(
         >>> cfp.project([cfp.Ball(0, 5), cfp.Box(0, 3)], [9.0, -2.0]).x.round(3).tolist()
         [3.0, 0.0]
     """
-    goal = _NEAREST if weights is None else Nearest(weights)
+    is_plain = weights is None and smoothing is None
+    goal = _NEAREST if is_plain else Nearest(weights, smoothing_of(smoothing))
     bounds, options = limits(tol, max_steps), recording(history, max_steps, progress, PROJECTING)
     return optimize(goal, constraints, point, args, method, warm_start, bounds, options)

@@ -17,11 +17,15 @@ from cfpjax._src.methods.base import Method
 from cfpjax._src.minimize import minimize
 from cfpjax._src.node import PyTree, Scalar, check_count, is_traced
 from cfpjax._src.problem.modules import freeze
+from cfpjax._src.problem.problem import Shape
 from cfpjax._src.problem.sets import flattened
 from cfpjax._src.programs.cache import prepare
+from cfpjax._src.programs.feasibility import ANY_POINT
 from cfpjax._src.solution import Solution
 from cfpjax._src.solve import solve
 from cfpjax._src.status import Note, Status
+
+_MOST_ENTRIES = 2**28
 
 
 @entry_point
@@ -93,10 +97,10 @@ def _drawn(
     """From a `first` point."""
     from cfpjax._src.sampling.chains import Chains
     from cfpjax._src.sampling.frame import on_hull, rounded, ways_out
-    from cfpjax._src.sampling.program import WalkProgram
+    from cfpjax._src.sampling.program import divided, holds, judged, typed, values
 
     def ended(status: Status) -> Solution:
-        notes = first.notes | int(Note.NO_WALK)
+        notes = first.notes | int(Note.NEEDS_INTERIOR)
         return dataclasses.replace(first, x=freeze(first.x), status=jnp.int32(status), notes=notes)
 
     def has_no_end(direction: np.ndarray) -> bool:
@@ -104,9 +108,10 @@ def _drawn(
         return bool(minimize(away, constraints, first.x, args, tol=tol).status == Status.UNBOUNDED)
 
     program, inputs, _ = prepare(
-        WalkProgram, freeze(x0), constraints, args, Auto(), limits(tol, 0), Options()
+        ANY_POINT, freeze(x0), constraints, args, Auto(), limits(tol, 0), Options()
     )
-    flat, (linear, curved) = flattened(first.x)[1], program.divided(inputs)
+    _require_room(program.template.shape)
+    flat, (linear, curved) = flattened(first.x)[1], divided(program, inputs)
     if (hull := on_hull(linear, np.asarray(flat, float), float(jnp.finfo(flat.dtype).eps))) is None:
         return ended(Status.STALLED)
     points, worth, strides = np.tile(hull.centre, (chains, draws, 1)), float(chains * draws), 0
@@ -119,9 +124,9 @@ def _drawn(
         frame = frame or hull
         y = np.zeros(len(frame.basis), flat.dtype)
         if curved:
-            data = inputs, program.typed(frame)
-            if not program.holds(curved, y, *data):
-                inside = solve(functools.partial(program.values, curved), y, data, tol=0)
+            data = inputs, typed(program, frame)
+            if not program.jit(holds, glue=True, static_argnums=0)(curved, y, *data):
+                inside = solve(functools.partial(values, program, curved), y, data, tol=0)
                 if not inside.success:
                     return ended(Status.STALLED)
                 y = np.asarray(inside.x)
@@ -136,11 +141,21 @@ def _drawn(
             return ended(Status.STALLED)
         points, strides = walkers.frame.centre + ys @ walkers.frame.basis, walkers.strides
         worth = walkers.worth(ys)
-    x, violation, tol = program.judge(inputs, points.astype(flat.dtype))
+    x, violation, tol = program.jit(judged)(inputs, points.astype(flat.dtype))
     status = Status.FEASIBLE if float(violation) <= float(tol) else Status.STALLED
     code, steps, size = jax.device_put((np.int32(status), np.int32(first.steps) + strides, worth))
     found = {"status": code, "violation": violation, "steps": steps, "effective_size": size}
     return dataclasses.replace(first, x=x, **found)
+
+
+def _require_room(shape: Shape) -> None:
+    if (entries := shape.unknowns * max(shape.unknowns, shape.rows)) > _MOST_ENTRIES:
+        raise ValueError(
+            f"`sample` keeps dense matrices, which for {shape.unknowns:,} unknowns and "
+            f"{shape.rows:,} values have {entries:.1e} entries. The limit is {_MOST_ENTRIES:.1e}, "
+            f"or {int(_MOST_ENTRIES**0.5):,} unknowns. For many feasible points that need not be "
+            "uniform, give random starts to `solve_batch`."
+        )
 
 
 def _behind(direction: Array, x: PyTree) -> Array:

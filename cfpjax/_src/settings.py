@@ -9,11 +9,17 @@ import jax
 import numpy as np
 from jax.extend.backend import backends
 
+from cfpjax._src import compat
+
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
 
 for_platform: Any = jax.make_user_context()
 """A context that names the platform for which code is traced. JAX's caches tell those apart."""
+
+in_step: Any = jax.make_user_context(False)
+"""Whether code is traced for members that run in step, and never as native loops. Small products
+then stay products, which a batch turns into large ones."""
 
 _WITH_FLOAT64 = frozenset({"cpu", "cuda", "gpu", "rocm"})
 
@@ -58,6 +64,7 @@ def tracing() -> Iterator[None]:
         jax.numpy_dtype_promotion("standard"),
         jax.numpy_rank_promotion("allow"),
         jax.default_matmul_precision("highest"),
+        compat.classic_rules(),
     ):
         yield
 

@@ -1,10 +1,10 @@
 """What every entry point returns."""
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -102,9 +102,18 @@ class Solution:
         tally = ", ".join(f"{n} {Status(code).name}" for code, n in zip(codes, counts, strict=True))
         summary = f"Of {status.size} members: {tally or 'none'}."
         for index in map(tuple, np.argwhere(~np.isin(status, _FINE))[:1]):
-            member = jax.tree.map(functools.partial(_take, index), self)
+            member = jax.device_get(self)[index]
             summary += f" Member {', '.join(map(str, index))}: {explain(member)}"
         return summary
+
+    @unguarded
+    def __getitem__(self, index: Any) -> "Solution":
+        """One member of a batch, or several. The index is as for `status`."""
+        if not (shape := np.shape(self.status)):
+            raise TypeError("This `Solution` is not a batch, so it has no members. Use its `x`.")
+        xp: Any = jnp if is_traced(index) else np
+        places = tuple(xp.broadcast_to(a, shape)[index] for a in np.indices(shape, sparse=True))
+        return jax.tree.map(lambda leaf: _take(leaf, places), self)
 
     @unguarded
     def check(self) -> "Solution":
@@ -160,5 +169,5 @@ jax.export.register_pytree_node_serialization(
 _FINE = (Status.FEASIBLE, Status.STOPPED)
 
 
-def _take(index: tuple[int, ...], leaf: Array) -> np.ndarray:
-    return np.asarray(leaf)[index]
+def _take(leaf: Any, places: tuple[Any, ...]) -> Any:
+    return (jnp.asarray(leaf) if is_traced(places) else leaf)[places]

@@ -15,7 +15,7 @@ from cfpjax._src.methods.base import Method
 from cfpjax._src.node import PyTree, Scalar
 from cfpjax._src.problem.modules import freeze
 from cfpjax._src.programs.cache import prepare
-from cfpjax._src.programs.feasibility import Program
+from cfpjax._src.programs.feasibility import ANY_POINT
 from cfpjax._src.solution import Solution
 
 _AUTO = Auto()
@@ -110,6 +110,6 @@ def _run(
 ) -> Solution:
     method = _AUTO if method is None else method
     start = freeze(x0)
-    program, inputs, traced = prepare(Program, start, constraints, args, method, bounds, options)
+    program, inputs, traced = prepare(ANY_POINT, start, constraints, args, method, bounds, options)
     solution = primitive.answer(program, inputs, traced)
     return solution if start is x0 else thawed(solution)

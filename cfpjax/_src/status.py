@@ -43,8 +43,8 @@ class Note(enum.IntEnum):
     """The constraints in `conflict` read as concave."""
     OBJECTIVE = 16
     """The objective is to blame."""
-    NO_WALK = 32
-    """`sample` found a point, but could not start from it."""
+    NEEDS_INTERIOR = 32
+    """`sample` found a point, but could not start from it. Or a smoothed solve failed."""
     HAS_POINT = 64
     """The solve failed, but `x` is feasible."""
     ROUNDED = 128

@@ -22,7 +22,8 @@ from cfpjax._src.node import PyTree, Scalar, check_between, check_count
 from cfpjax._src.problem.modules import freeze, thaw
 from cfpjax._src.problem.sets import wants_args
 from cfpjax._src.programs.cache import prepare
-from cfpjax._src.programs.feasibility import Program
+from cfpjax._src.programs.feasibility import ANY_POINT
+from cfpjax._src.programs.program import Program
 from cfpjax._src.solution import Solution
 from cfpjax._src.solve import solve
 
@@ -66,9 +67,9 @@ def superiorize(
         raise TypeError(f"`objective` must be a function, but it is {objective!r}.")
     bounds, x0 = limits(tol, max_steps), freeze(x0)
     stepper = Bundle(omega=1.0) if method is None or isinstance(method, Auto) else method
-    program, inputs, _ = prepare(Program, x0, constraints, args, stepper, bounds, Options())
+    program, inputs, _ = prepare(ANY_POINT, x0, constraints, args, stepper, bounds, Options())
     own_args = args if wants_args(objective) else ()
-    goal, data, _ = prepare(Program, x0, objective, own_args, Auto(), bounds, _OF_OBJECTIVE)
+    goal, data, _ = prepare(ANY_POINT, x0, objective, own_args, Auto(), bounds, _OF_OBJECTIVE)
     if goal.template.shape.rows != 1:
         raise ValueError(f"`objective` must return one number, not {goal.template.shape.rows}.")
     if program not in _steered or _steered[program][:2] != (goal, optimizer):

@@ -42,6 +42,8 @@ class Tolerances:
         self.krylov_residual = max(1e-9, 8 * eps)
 
         # Linear algebra.
+        self.resolution = max(1e-8, 8 * eps)
+        """The finest residual that Newton's system must reach, and gap that it must tell apart."""
         self.rounding = eps**0.83
         """What a chain of operations loses: 450 rounding errors, or 15 in float32."""
         self.ridge = eps**0.7
@@ -49,15 +51,8 @@ class Tolerances:
         self.singular = eps**0.8
         """A Lanczos pivot below which MINRES has reached the null space."""
 
-        # Pivots on the inverse of a Gram matrix. Each step more from that inverse adds error.
-        self.dependent = eps**0.9
-        """The squared distance of a unit normal from the active ones' span that counts as zero."""
-        self.level_drift = eps**0.8
-        """What the updates leave in a row's level."""
-        self.pivot = eps**0.75
-        """The least coefficient by which an active row can leave."""
         self.multiplier_sign = eps**0.6
-        """How far a final multiplier may be on the wrong side of zero."""
+        """How far a final multiplier of the pivots may be on the wrong side of zero."""
 
         # Penalties.
         self.stiffest: float = by_precision(1e6, 300.0)
@@ -65,9 +60,7 @@ class Tolerances:
         self.lowest_floor = eps**1.25
         """How near to a domain's edge its Taylor polynomial may begin: too near for `x` to tell."""
         self.softness = eps**0.19
-        """An elastic row's inverse root penalty. Its Gram matrix keeps over half of the digits."""
-        self.stiffening = eps**0.17
-        """How far an orthogonal factor may shrink that, as it does not square the condition."""
+        """A soft row's first inverse root penalty. The point keeps over half of its digits."""
         self.elastic_rounds: int = by_precision(5, 9)
         """Updates of the multipliers at that softness. Each gains about `softness**2`."""
         self._tie_break: float = by_precision(1e-4, 1e-2)

@@ -26,10 +26,6 @@ def packed(tree: Any) -> Array:
     return jnp.concatenate([jnp.zeros((0, 2), jnp.uint32), *map(pairs, jax.tree.leaves(tree))])
 
 
-def packed_spec(like: Any) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct((sum(leaf.size for leaf in jax.tree.leaves(like)), 2), jnp.uint32)
-
-
 def unpacked(words: Array, like: Any) -> Any:
     """The inverse of `packed`."""
 

@@ -12,7 +12,7 @@ import cfpjax as cfp
 from cfpjax._src.engine.options import Options, limits
 from cfpjax._src.engine.sharding import automatic
 from cfpjax._src.programs import cache
-from cfpjax._src.programs.feasibility import Program
+from cfpjax._src.programs.feasibility import ANY_POINT
 from tests.helpers import halfspaces, paper
 
 
@@ -53,7 +53,7 @@ def test_row_sharded_data_is_solved_without_being_gathered(axis_type, method):
     np.testing.assert_allclose(solution.x, whole.x, atol=1e-6)
     args = jax.device_put((A, b), NamedSharding(automatic(rows.mesh), P("rows")))
     compiled, inputs, _ = cache.prepare(
-        Program,
+        ANY_POINT,
         np.zeros(24),
         halfspaces,
         args,
@@ -95,3 +95,16 @@ def test_keep_feasible_takes_sharded_parameters():
     optimizer = cfp.keep_feasible(lambda x: x @ x - 2)
     updates, _ = optimizer.update(params + 3, optimizer.init(params), params)
     np.testing.assert_allclose(params + updates, 0.5, atol=1e-5)
+
+
+def test_results_are_on_the_device_of_the_start():
+    device, rows = jax.devices()[2], cfp.Linear(np.array([[1.0, 1], [-1, -1]]), upper=[1, -2])
+    start = jax.device_put(np.array([3.0, 4]), device)
+    for found in (
+        cfp.solve(cfp.Ball(0, 1), start),
+        cfp.project(cfp.Box(0, 1), start),
+        cfp.minimize(lambda x: x.sum(), cfp.Ball(0, 1), start),
+        cfp.loosen(rows, start)[0],
+        cfp.solve_batch(cfp.Ball(0, 1), start[None])[0],
+    ):
+        assert found.check().x.devices() == found.status.devices() == {device}

@@ -78,3 +78,16 @@ def test_the_last_allowed_step_may_end_just_inside_the_tolerance():
     options = {"method": cfp.Relaxed(0.5), "tol": 2.0**-14, "max_steps": 14}
     solution = cfp.solve(halfspaces, np.array([2], "f4"), (np.eye(1), 1.0), **options).check()
     assert solution.violation == 2.0**-14
+
+
+def test_an_index_gives_members_with_their_own_messages():
+    bounds = np.array([[1.0, -1], [2, 3]])
+    found = jax.vmap(jax.vmap(lambda top: cfp.project(cfp.Box(0, top), np.full(3, 9.0))))(bounds)
+    assert (
+        found[0, 1].message.startswith("Infeasible") and found[-1][0].check().x.tolist() == [2] * 3
+    )
+    assert found[found.success].x.shape == (3, 3) and found[..., 0].duals.shape == (2, 3)
+    assert [row.success.tolist() for row in found] == [[True, False], [True, True]]
+    assert jax.jit(lambda found, k: found[1, k].x)(found, 1).tolist() == [3] * 3
+    with pytest.raises(TypeError, match="not a batch"):
+        found[0, 0][0]

@@ -88,6 +88,7 @@ def test_other_methods_step_around_a_nan_derivative_too(method):
     assert constraints(cfp.solve(constraints, x0, method=method).check().x).max() <= 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("A", "b", "conflict"),
     [
@@ -108,6 +109,7 @@ def test_degenerate_rows(A, b, conflict, dtype):
         np.testing.assert_allclose(solution.conflict, conflict, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("entry", [cfp.solve, cfp.project, jax.jit(cfp.solve)])
 def test_no_constraints(entry, dtype):
     solution = entry([], np.ones(2, dtype)).check()
@@ -135,6 +137,7 @@ def test_too_fine_a_tolerance_stalls_and_points_to_float64():
     np.testing.assert_allclose(solution.x, 1e6, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, cfp.Bundle()], ids=type)
 def test_infeasible_names_the_conflict(method, dtype):
     constraints = {
@@ -180,6 +183,7 @@ def test_a_flipped_sign_is_solved_or_called_nonconvex(method):
         assert solution.radius == 0
 
 
+@pytest.mark.slow
 def test_rows_that_are_flat_far_inside_do_not_outweigh_the_others():
     rng = np.random.default_rng(0)
     A, start = rng.normal(size=(300, 50)), rng.uniform(-100, 100, 50)
@@ -188,3 +192,17 @@ def test_rows_that_are_flat_far_inside_do_not_outweigh_the_others():
         lambda x: 1e4 * (jax.nn.relu(A @ x) ** 2 - 1),
     ):
         assert cfp.solve(flat, start, method=cfp.Bundle()).check().steps < 100
+
+
+def test_a_large_jacobian_by_forward_mode_takes_several_passes(monkeypatch):
+    monkeypatch.setattr("cfpjax._src.problem.function._MOST_TANGENTS", 20)
+
+    def squares(x):
+        twice = jax.lax.while_loop(
+            lambda s: s[0] < 2, lambda s: (s[0] + 1, s[1] + x**2), (0, 0 * x)
+        )
+        return twice[1].sum() - 2
+
+    start = np.linspace(1, 2, 7)
+    found = cfp.solve(squares, start, method=cfp.Relaxed()).check()
+    np.testing.assert_allclose(found.x, start / np.linalg.norm(start), atol=1e-6)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pytest
 
 import cfpjax as cfp
 from cfpjax._src.programs import cache
@@ -28,6 +29,7 @@ def test_a_solution_survives_export():
     np.testing.assert_allclose(found.x, [0.6, 0.8])
 
 
+@pytest.mark.slow
 def test_optax_wrappers():
     optimizer = optax.chain(optax.adam(1.0), cfp.keep_feasible(BALL))
     state = optax.tree_map_params(optimizer, jnp.ones_like, optimizer.init(jnp.zeros(2)))

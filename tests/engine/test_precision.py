@@ -102,6 +102,7 @@ def test_exponential_cones_from_zero_on_the_compiled_path():
     assert (y[:, 1] * np.exp(y[:, 2] / y[:, 1]) <= y[:, 0] + 1e-5).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mix", [np.eye(2), np.array([[2.0, -1], [-1, 3]])])
 def test_a_start_that_overflows_finds_its_way_in(mix):
     found = cfp.solve(
@@ -110,6 +111,7 @@ def test_a_start_that_overflows_finds_its_way_in(mix):
     assert np.exp(mix @ found.check().x).sum() <= 1 + 1e-6
 
 
+@pytest.mark.slow
 def test_an_equality_in_the_billions_names_a_tol_that_works():
     A = np.random.default_rng(0).normal(size=(6, 9))
     rows = cfp.Linear(A, *[1e12 * A[:, 0] + np.pi] * 2)

@@ -100,6 +100,7 @@ def assert_follows(iterates, step, atol=1e-10):
     np.testing.assert_allclose(iterates[1:], [step(x.copy()) for x in iterates[:-1]], atol=atol)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_iterates_on_dense_and_sparse_rows_together(name):
     method, transcription, peer = CASES[name]

@@ -7,7 +7,7 @@ import pytest
 import scipy.optimize
 
 import cfpjax as cfp
-from cfpjax._src.qp.pivoting import project_origin_by_gram_inverse
+from cfpjax._src.qp.pivoting import Basis, Noise, project_origin
 from tests.helpers import halfspaces
 
 rng = np.random.default_rng(0)
@@ -54,7 +54,8 @@ def test_pivots_alone_find_a_planted_vertex_of_rows_that_are_nearly_dependent():
     upper = np.einsum("kmn,kn->km", rows, vertex) + 1e-5 * (duals == 0) * random.random((12, 40))
 
     def nearest(A, b):
-        return project_origin_by_gram_inverse((A, b - np.inf, b), jnp.array(1e-13), 2000).projected
+        cold, noise = Basis.blank(40, 20, float), Noise(*jnp.array([1e-13, 0, 0]))
+        return project_origin((A, b - np.inf, b), noise, 2000, cold, 0 * b).projected
 
     found = jax.vmap(nearest)(rows, upper)
     assert found.solved.all()

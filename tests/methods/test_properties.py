@@ -12,7 +12,7 @@ import cfpjax as cfp
 from cfpjax._src.engine.options import Options, limits
 from cfpjax._src.methods.cuts import cut_all
 from cfpjax._src.programs.cache import prepare
-from cfpjax._src.programs.feasibility import Program
+from cfpjax._src.programs.feasibility import ANY_POINT
 from tests.helpers import default_tol, halfspaces, mixed, planted
 
 seeds = st.integers(0, 2**31)
@@ -25,7 +25,7 @@ def cast(tree, dtype):
 @jax.jit
 def cuts_at(x0, args, point):
     """The value at `point` of every cut that Bundle and WorkingSet hold over six steps."""
-    program, inputs, _ = prepare(Program, x0, mixed, args, cfp.Auto(), limits(0.0, 1), Options())
+    program, inputs, _ = prepare(ANY_POINT, x0, mixed, args, cfp.Auto(), limits(0.0, 1), Options())
     problem = dataclasses.replace(program.unpack(inputs)[0], careful=True)
     method = cfp.Bundle(memory=4)
 
@@ -86,6 +86,7 @@ def test_float32_never_tells_a_falsehood(method, seed, slack, distance):
     assert solution.success == (solution.violation <= 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("precision", ["float32", "float64"])
 @given(seeds, st.booleans())
 def test_a_planted_contradiction_is_certified(precision, seed, curved):

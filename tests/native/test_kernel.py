@@ -8,6 +8,7 @@ import pytest
 import cfpjax as cfp
 from cfpjax._src.native import kernel, row_sum, with_row_sums
 
+pytestmark = pytest.mark.skipif(not kernel.is_tested(), reason="the native path is off here")
 WEIGHTS = np.random.default_rng(1).normal(size=(30, 10))
 STACK = WEIGHTS[:3].reshape(3, 2, 5)
 
@@ -46,7 +47,7 @@ def test_native_and_portable_paths_take_the_same_steps(name, monkeypatch):
     native = cfp.solve_batch(SMALL[name], starts, (4,), max_steps=3)
     single = cfp.solve(SMALL[name], starts[0], (4,), max_steps=3)
     assert verdicts == [kernel.is_available()] * 2
-    monkeypatch.setattr(kernel, "_TESTED", False)
+    monkeypatch.setattr(kernel, "_WANTED", False)
     portable = cfp.solve_batch(lambda x, k: SMALL[name](x, k), starts, (4,), max_steps=3)
     np.testing.assert_allclose(native.x, portable.x, atol=1e-6)
     np.testing.assert_allclose(single.x, portable.x[0], atol=1e-6)

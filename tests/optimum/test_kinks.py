@@ -48,7 +48,6 @@ KINKED = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", KINKED)
 def test_matches_differences(name):
     constraints, shape = KINKED[name]
@@ -96,7 +95,6 @@ def test_a_dozen_cones_of_which_one_rests(dtype):
             np.testing.assert_allclose(found(forces.astype(dtype)), right(forces), atol=2e-3)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("constraints", "expected"),
     [

@@ -73,7 +73,6 @@ PROXIMAL = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", PROXIMAL)
 def test_proximal_maps_and_their_derivatives(name):
     penalty, closed_form = PROXIMAL[name]
@@ -107,7 +106,6 @@ def test_a_tariff_of_many_nested_bands():
     assert "cuts" not in cfp.describe((), worth, objective=lambda x: cost(x, 32)).route_under_jit
 
 
-@pytest.mark.slow
 def test_a_where_whose_cases_do_not_meet_stays_as_it_is():
     def cost(x):
         return (x * jnp.log(jnp.where(x > 0, x, 1)) - POINT * x).sum()
@@ -165,7 +163,6 @@ def test_a_large_set_with_no_inside_is_not_aimed_into():
     np.testing.assert_allclose(found.check().x, np.maximum(aim - 56 / 3, 0), atol=1e-3)
 
 
-@pytest.mark.slow
 def test_the_derivative_tells_two_kinks_apart_that_nearly_coincide():
     def median(samples):
         return cfp.minimize(lambda m: jnp.abs(samples - m).sum(), (), jnp.float32(0)).x
@@ -209,7 +206,6 @@ def test_a_hessian_stays_finite_where_eigenvalues_repeat():
     np.testing.assert_allclose(jax.jvp(within_a_gradient, (np.eye(3),), (way,))[1], way, atol=1e-12)
 
 
-@pytest.mark.slow
 def test_primal_dual_steps_do_not_stop_at_each_kink():
     """Plain semismooth Newton steps take over 30 on this signal."""
     rng = np.random.default_rng(0)
@@ -255,7 +251,6 @@ def test_a_band_preconditions_flat_runs_that_are_longer_than_the_iterations(monk
     np.testing.assert_allclose(found.x[np.array([500, 1500, 2500])], [1.05, 2.9, 2.05], atol=3e-4)
 
 
-@pytest.mark.slow
 def test_a_warm_start_saves_steps_when_the_data_changes():
     def cost(x, a):
         return ((x - a) ** 2).sum() / 2 + jnp.abs(x).sum() / 2
@@ -266,7 +261,6 @@ def test_a_warm_start_saves_steps_when_the_data_changes():
     np.testing.assert_allclose(again.x, shrunk(POINT + WAY / 50), atol=1e-8)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, LOOP], ids=["default", "loop"])
 def test_a_weight_of_zero_leaves_its_entry_free(method):
     total = cfp.Linear(np.ones(3), 9, 9), cfp.Box(upper=5)
@@ -274,7 +268,6 @@ def test_a_weight_of_zero_leaves_its_entry_free(method):
     np.testing.assert_allclose(found.x, [2.5, 5, 1.5], atol=1e-6)
 
 
-@pytest.mark.slow
 def test_the_value_has_a_derivative_where_the_point_is_not_unique():
     def least(floor):
         return cfp.minimize(jnp.sum, lambda x: floor**2 - x.sum(), jnp.ones(2), method=LOOP).value
@@ -282,7 +275,6 @@ def test_the_value_has_a_derivative_where_the_point_is_not_unique():
     assert jax.grad(least)(3.0) == pytest.approx(6)
 
 
-@pytest.mark.slow
 def test_a_hidden_kink_is_solved_by_cuts_and_has_no_wrong_derivative():
     def proximal(a):
         def cost(x):
@@ -340,7 +332,6 @@ def test_solve_turns_to_newton_under_jit_where_cuts_crawl():
     assert np.linalg.norm(A @ x - b) <= 0.1 + 1e-6 and np.abs(x).max() <= 3 + 1e-6
 
 
-@pytest.mark.slow
 def test_an_inner_kink_that_weighs_next_to_nothing_does_not_make_the_updates_cycle():
     """The second group is among the worst with a share of 0.0006. SLSQP gets the epigraph."""
     rng = np.random.default_rng(0)

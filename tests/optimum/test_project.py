@@ -224,6 +224,7 @@ def test_repeated_and_dependent_active_rows_have_the_right_derivative():
     np.testing.assert_allclose(by_level, 1, atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("constraint", "reference"),
     [
@@ -383,6 +384,7 @@ def test_an_empty_set_is_infeasible(other):
     assert cfp.project([cfp.Ball(0, 1), other], POINT).status == cfp.Status.INFEASIBLE
 
 
+@pytest.mark.slow
 def test_running_out_of_steps_is_no_success_even_at_a_feasible_point():
     solution = cfp.project(CASES["ellipsoids"][0], POINT, (1.0,), max_steps=3)
     assert solution.status == cfp.Status.MAX_STEPS
@@ -434,3 +436,21 @@ def test_superiorize_ends_feasible_and_lower_than_solve(optimizer):
     steered = cfp.superiorize(roughness, rows, POINT, optimizer=optimizer).check()
     assert np.abs(A[:3] @ steered.x - 1.5 - BOUND[:3]).max() <= 0.5 + 1e-6
     assert roughness(steered.x) < roughness(cfp.solve(rows, POINT).x) / 4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size, method", [(6, cfp.Dykstra()), (1500, None)])
+def test_the_derivative_after_a_dual_method_runs_no_solver_again(size, method, dtype, monkeypatch):
+    monkeypatch.delattr("cfpjax._src.programs.optimum.refined")
+    point, way = np.random.default_rng(0).normal(size=(2, size)).astype(dtype)
+
+    def by_sets(point, radius):
+        sets = [cfp.Projection(lambda x: jnp.maximum(x, 0)), cfp.Ball(0, radius)]
+        return cfp.project(sets, point, method=method).x
+
+    def closed_form(point, radius):
+        return radius * jnp.maximum(point, 0) / jnp.linalg.norm(jnp.maximum(point, 0))
+
+    at = (point, np.dtype(dtype).type(0.5)), (way, np.dtype(dtype).type(1))
+    found = jax.jit(lambda at: jax.jvp(by_sets, *at))(at)
+    np.testing.assert_allclose(found, jax.jvp(closed_form, *at), atol=2e-6)

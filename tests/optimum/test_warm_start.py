@@ -7,7 +7,7 @@ import pytest
 import scipy.optimize
 
 import cfpjax as cfp
-from cfpjax._src.qp.pivoting import project_origin_by_gram_inverse
+from cfpjax._src.qp.pivoting import Basis, Noise, project_origin
 
 
 def by_least_distance(A, b, point):
@@ -39,9 +39,8 @@ def test_the_same_active_rows_need_no_pivot_and_rows_that_let_go_are_dropped():
 
     def run(b, pivots, earlier=None):
         rows = A, np.full(9, -np.inf), b
-        return project_origin_by_gram_inverse(
-            rows, np.float64(1e-15), np.int32(pivots), None, earlier
-        )
+        noise, earlier = Noise(*np.array([1e-15, 0, 0])), earlier or Basis.blank(9, 4, float)
+        return project_origin(rows, noise, np.int32(pivots), earlier, np.zeros(9))
 
     basis = run(b, 99).basis
     assert np.count_nonzero(basis.signs) > 1 and not run(b * 1.01, 0).projected.solved
@@ -97,3 +96,99 @@ def test_a_start_from_another_problem_or_of_another_kind_is_an_error():
         cfp.project(rows, np.ones(5), warm_start=other.x)
     with pytest.raises(TypeError, match="the default method"):
         cfp.project(rows, np.ones(5), warm_start=True, method=cfp.Dykstra())
+
+
+def rollout(first, controls, drift):
+    return jax.lax.scan(lambda state, u: (drift * state + u,) * 2, first, controls)[1]
+
+
+def plan(first, drift, warm_start=None):
+    def cost(u):
+        return (rollout(first, u, drift) ** 2).sum() + 0.3 * u @ u
+
+    limits = [cfp.Box(-1, 1), lambda u: jnp.abs(jnp.diff(rollout(first, u, drift))) - 0.8]
+    return cfp.minimize(cost, limits, jnp.zeros(8), warm_start=warm_start)
+
+
+def by_slsqp(first, drift):
+    free, forced = map(np.array, jax.jacobian(rollout, (0, 1))(0.0, np.zeros(8), float(drift)))
+    free, rates = float(first) * free, np.diff(forced, axis=0)
+    limits = scipy.optimize.LinearConstraint(rates, -0.8 - np.diff(free), 0.8 - np.diff(free))
+    return scipy.optimize.minimize(
+        lambda u: ((free + forced @ u) ** 2).sum() + 0.3 * u @ u,
+        np.zeros(8),
+        jac=lambda u: 2 * (free + forced @ u) @ forced + 0.6 * u,
+        bounds=[(-1, 1)] * 8,
+        constraints=limits,
+        method="SLSQP",
+        tol=1e-15,
+    ).x
+
+
+def test_the_pivots_of_a_plan_resume_and_its_matrices_are_found_once_for_a_scan(x64_off):
+    def plans(firsts, drift):
+        def step(last, first):
+            found = plan(first, drift, last)
+            return found, (found.x, found.warm.signs)
+
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: plan(0.0, drift, True)))
+        return jax.lax.scan(step, blank, firsts)[1]
+
+    firsts = np.float32([4, 3.5, -5])
+    compiled = jax.jit(plans).lower(firsts, 0.9).compile()
+    points, signs = compiled(firsts, 0.9)
+    np.testing.assert_allclose(points, [by_slsqp(each, 0.9) for each in firsts], atol=1e-5)
+    assert signs.any(1).all()
+    before, entry = compiled.as_text().split("\nENTRY ")
+    assert "trsm" in entry and "trsm" not in before  # The factor's inverse.
+
+
+@pytest.mark.slow
+def test_a_shifted_plan_starts_the_pivots_and_the_loop_has_a_derivative():
+    def travelled(drift, firsts):
+        def one(first):
+            def step(last, _):
+                found = plan(last[0], drift, (jnp.roll(last[1], -1), None))
+                return (drift * last[0] + found.x[0], found.x), found.x
+
+            return jax.lax.scan(step, (first, jnp.zeros(8)), length=2)[1]
+
+        plans = jax.vmap(one)(firsts)
+        return plans.sum(), plans
+
+    def by_reference(drift, first):
+        before = by_slsqp(first, drift)
+        return np.array([before, by_slsqp(drift * first + before[0], drift)])
+
+    slope, plans = jax.jit(jax.grad(travelled, has_aux=True))(0.9, jnp.array([4.0, -1.5]))
+    ends = np.array([[by_reference(d, a) for a in (4, -1.5)] for d in (0.899, 0.9, 0.901)])
+    np.testing.assert_allclose(plans, ends[1], atol=1e-6)
+    assert slope == pytest.approx((ends[2] - ends[0]).sum() / 0.002, rel=1e-3)
+
+
+def test_the_rows_of_a_guess_need_no_pivot():
+    rng = np.random.default_rng(1)
+    A, b = rng.normal(size=(9, 4)), rng.normal(size=9) - 0.5
+    A[:, 0] = np.abs(A[:, 0])
+    x = by_least_distance(A, b, np.zeros(4))
+    basis = Basis.of(jnp.asarray(A), jnp.asarray(1.0 * (A @ x - b > -1e-9)))
+    given = (A, np.full(9, -np.inf), b), Noise(*np.array([1e-15, 0, 0])), np.int32(0)
+    found = project_origin(*given, basis, np.zeros(9)).projected
+    assert found.solved and np.allclose(found.point, x, atol=1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("curved", [False, True])
+def test_any_guess_gives_the_same_answer_and_a_good_one_saves_steps(curved):
+    rng = np.random.default_rng(0)
+    rules = {"rows": cfp.Linear(rng.normal(size=(12, 6)), -1, 1)}
+    rules |= {"exp": lambda x: jnp.exp(x).sum() - 5.5} if curved else {}
+    nearest = jax.jit(lambda guess: cfp.project(rules, np.arange(6.0), warm_start=guess))
+    like = jax.eval_shape(lambda: cfp.project(rules, np.zeros(6)))
+    guess = jax.tree.map(jnp.zeros_like, (like.x, like.duals))
+    cold = nearest(guess).check()
+    good = nearest((cold.x, cold.duals))
+    assert good.steps < cold.steps or not curved
+    bad = [jax.tree.map(lambda a, b=b: a + b, guess) for b in (np.nan, -1e3, 7)]
+    for found in (good, *map(nearest, bad)):
+        np.testing.assert_allclose(found.check().x, cold.x, atol=1e-7)

@@ -87,6 +87,7 @@ def test_totals_that_differ_by_their_rounding_are_no_conflict(entry, wrap):
     assert run(supply, demand * np.float32(1 + 1e-5)).status == cfp.Status.INFEASIBLE
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, pytest.param(LOOP, marks=pytest.mark.slow)])
 def test_a_gram_matrix_that_rounding_made_indefinite_gives_the_small_answer(method):
     rng = np.random.default_rng(2)

@@ -1,6 +1,7 @@
 """A function that reads changing data from its surroundings is never solved with the old data."""
 
 import collections
+import enum
 import functools
 import os
 import types
@@ -148,6 +149,38 @@ def array_in_an_inner_jit():
     return lambda x: jax.jit(lambda y: y - data[0])(x), lambda: data.insert(0, np.ones(2))
 
 
+def array_that_another_trace_holds():
+    caps = np.full(2, 3.0)
+    held = jax.make_jaxpr(lambda x: x / caps)(START)
+    return lambda x: x - caps, lambda: (caps.fill(1), held)
+
+
+def array_of_a_set_that_another_trace_holds():
+    caps = np.full(2, 3.0)
+    held = jax.make_jaxpr(lambda x: x / caps)(START)
+    return cfp.Box(upper=caps), lambda: (caps.fill(1), held)
+
+
+def property_of_an_enum():
+    capacities = {"coal": 3.0}
+
+    class Plant(enum.StrEnum):
+        COAL = "coal"
+
+        @property
+        def capacity(self):
+            return capacities[self.value]
+
+    plant = Plant.COAL
+    return lambda x: x - plant.capacity, lambda: capacities.update(coal=1.0)
+
+
+def attribute_of_a_number():
+    price = type("Price", (float,), {})(5)
+    price.cap = 3.0
+    return lambda x: x - price.cap, lambda: setattr(price, "cap", 1.0)
+
+
 @pytest.mark.parametrize("x64", [False, True])
 @pytest.mark.parametrize(
     "case",
@@ -172,11 +205,15 @@ def array_in_an_inner_jit():
         environment,
         function_in_a_set,
         array_in_an_inner_jit,
+        array_that_another_trace_holds,
+        array_of_a_set_that_another_trace_holds,
+        property_of_an_enum,
+        attribute_of_a_number,
     ],
 )
 def test_a_bound_that_falls_from_three_to_one_is_noticed(case, x64):
-    constraint, lower = case()
     with jax.enable_x64(x64):
+        constraint, lower = case()
         assert cfp.solve(constraint, START, method=cfp.Relaxed()).check().steps == 0
         lower()
         x = cfp.solve(constraint, START, method=cfp.Relaxed()).check().x
@@ -205,6 +242,25 @@ def test_new_numbers_in_new_closures_share_one_program():
     assert len(programs) == 1
 
 
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda top: lambda x: jax.lax.cond(x[0] > 0, lambda: x - top, lambda: x - 1.0 * top),
+        lambda top: (
+            lambda x: jax.lax.while_loop(
+                lambda s: s[0] < 1.5, lambda s: (s[0] + 1, s[1] - top / 2), (0.0, x)
+            )[1]
+        ),
+    ],
+    ids=["cond", "while_loop"],
+)
+def test_new_numbers_in_control_flow_compile_nothing(make, compilations):
+    for top in (1.5, 1.25, 0.75):
+        before, found = len(compilations), cfp.solve(make(top), START, method=cfp.Relaxed())
+        np.testing.assert_allclose(found.x, top)
+    assert len(compilations) == before > 0
+
+
 def test_a_new_structure_of_the_values_is_noticed():
     names = ["old"]
 
@@ -228,6 +284,7 @@ def test_state_that_a_function_keeps_for_itself_causes_no_new_trace():
     assert calls["count"] == 1 + 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transform", [jax.grad, pytest.param(jax.jacfwd, marks=pytest.mark.slow)])
 def test_a_second_derivative_through_new_closures_compiles_nothing(transform):
     def total(top):

@@ -61,6 +61,7 @@ SAME_ROWS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spelling", SAME_ROWS)
 def test_every_spelling_of_two_rows_gives_the_least_norm_point(spelling):
     constraints, args = SAME_ROWS[spelling]
@@ -143,6 +144,7 @@ def test_nearest_density_matrix():
     np.testing.assert_allclose(cfp.project(sets, point).check().x, expected, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_module_keeps_its_other_leaves():
     model = eqx.nn.MLP(2, 1, 3, 1, activation=jnp.tanh, key=jax.random.key(0))
     found = cfp.project(lambda m: jnp.abs(m.layers[0].weight) - 0.1, model).check().x
@@ -153,6 +155,7 @@ def test_a_module_keeps_its_other_leaves():
     assert found.activation is model.activation
 
 
+@pytest.mark.slow
 def test_a_numpy_constraint_that_raises_outside_its_domain_is_stepped_around():
     """The first cut, from far above, lands below zero."""
     small = so.NonlinearConstraint(

@@ -26,6 +26,7 @@ def nearest(projector, point):
     return point + (projector(ROTATION @ point) - ROTATION @ point) @ ROTATION
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", INNER)
 def test_nearest_points(name):
     inner, projector, A = INNER[name]

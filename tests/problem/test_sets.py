@@ -44,6 +44,7 @@ def test_linear_takes_a_traced_sparse_matrix():
     assert linear_violation(run(FORMS["padded bcoo"]).check().x) <= 1e-6
 
 
+@pytest.mark.slow
 def test_a_large_sparse_matrix_is_never_densified():
     size = 300_000  # Dense, it would take 720 GB.
     steps = scipy.sparse.diags_array([2.0, -1.0], offsets=[0, 1], shape=(size, size))

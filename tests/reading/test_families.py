@@ -180,6 +180,7 @@ def check_random_expressions(seed, count):
     assert read >= count / 10
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("seed", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in (1, 2, 3))])
 def test_nothing_else_is_proved_convex(seed):

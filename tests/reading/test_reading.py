@@ -11,6 +11,7 @@ from jax.experimental import sparse
 from jax.scipy.special import entr, kl_div, rel_entr, xlogy
 
 import cfpjax as cfp
+from cfpjax._src import compat
 from cfpjax._src.conic.objective import Objective
 from cfpjax._src.conic.outcome import Task
 from cfpjax._src.conic.search import run
@@ -26,8 +27,9 @@ groups, norm, eigvalsh = rng.integers(4, size=N), jnp.linalg.norm, jnp.linalg.ei
 
 
 def reading(function, size=N, limit=2**30):
-    closed = jax.make_jaxpr(lambda x: jnp.ravel(function(x)))(np.zeros(size))
-    graph = Graph(closed.jaxpr)
+    with compat.classic_rules():
+        closed = jax.make_jaxpr(lambda x: jnp.ravel(function(x)))(np.zeros(size))
+    graph = Graph(compat.opened(closed))
     constants = jax.tree.map(np.asarray, graph.constants(closed.consts))
     return read(graph, constants, -np.inf, 0.0, limit)
 
@@ -283,6 +285,7 @@ def random_expression(rng, depth):
     return choices[rng.integers(len(choices))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_random_expressions_are_exact_and_convex_where_they_are_read(seed):
     rng, count = np.random.default_rng(seed), 0

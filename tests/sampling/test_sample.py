@@ -37,6 +37,7 @@ def test_linear_values_beside_a_curved_one_still_give_the_hull():
     assert_follows(found.x[..., 7], stats.beta(1, 32))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("parts", "distribution"),
     [
@@ -75,6 +76,7 @@ def test_a_quarter_of_a_disc_as_a_pytree_in_float32():
     assert_follows(x["a"] ** 2 + x["b"] ** 2, stats.uniform(0, 4))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("lower", "upper", "status"),
     [(0, np.inf, "UNBOUNDED"), (-np.inf, np.inf, "UNBOUNDED"), (-9, -5, "INFEASIBLE")],

@@ -33,14 +33,18 @@ def stored(name):
     return list(np.load(HERE / f"{name}.npz").values())
 
 
-@pytest.mark.slow
-def test_a_training_checkpoint_restores_by_the_manuals_upgrade_step():
+def manuals_upgrade():
     manual = (HERE.parents[1] / "docs" / "projection.md").read_text()
     scope = {"jax": jax}
     exec(re.search(r"def upgraded.*?\n\n", manual, re.DOTALL)[0], scope)
+    return scope["upgraded"]
+
+
+@pytest.mark.slow
+def test_a_training_checkpoint_restores_by_the_manuals_upgrade_step():
     keep, params, leaves = cfp.keep_feasible(budget), jnp.zeros(4), stored("keep_feasible")
     optimizer = optax.chain(optax.sgd(1.0, momentum=0.5), keep)
-    state = scope["upgraded"]([np.array([2.0, 1, 0, 0]), *leaves], optimizer.init(params))
+    state = manuals_upgrade()([np.array([2.0, 1, 0, 0]), *leaves], optimizer.init(params))
     assert list(state[-1][:3]) == leaves[:3]
     updates, state = optimizer.update(jnp.array([-3.0, -2, 0, 0.2]), state, params)
     assert state[-1].status == cfp.Status.FEASIBLE

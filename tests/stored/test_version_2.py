@@ -7,6 +7,7 @@ import pytest
 
 import cfpjax as cfp
 from tests.stored.make_version_2 import HERE, KEPT, numbered
+from tests.stored.test_version_1 import manuals_upgrade
 
 pytestmark = pytest.mark.usefixtures("x64_off")
 
@@ -33,6 +34,8 @@ def test_a_training_checkpoint_restores_unchanged(name, right):
     blank, structure = jax.tree.flatten(keep.init(params))
     leaves = list(np.load(HERE / f"{name}.npz").values())
     assert [(a.shape, a.dtype) for a in leaves] == [(a.shape, a.dtype) for a in blank]
+    (upgraded,) = manuals_upgrade()(leaves, (keep.init(params),))
+    assert list(upgraded[:3]) == leaves[:3] and jax.tree.structure(upgraded) == structure
     updates, state = keep.update(jnp.array([3.0, 4, 0, 0]), structure.unflatten(leaves), params)
     assert state.status == cfp.Status.FEASIBLE
     np.testing.assert_allclose(updates, right, atol=1e-5)

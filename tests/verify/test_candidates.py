@@ -10,9 +10,10 @@ from cfpjax._src import verify
 from cfpjax._src.engine.options import Options, limits
 from cfpjax._src.kkt import Iterate, Lagrangian
 from cfpjax._src.kkt.iterate import scaled
+from cfpjax._src.problem import reductions
 from cfpjax._src.problem.objective import Lowest, Nearest
 from cfpjax._src.programs.cache import prepare
-from cfpjax._src.programs.optimum import OptimumProgram
+from cfpjax._src.programs.optimum import LEAST, NEAREST
 from cfpjax._src.status import UNFINISHED
 from cfpjax._src.verify import Candidate
 from cfpjax._src.verify.infeasible import farkas
@@ -24,7 +25,9 @@ def judge(objective, constraints, start, args=(), test=verify.verdict):
     """`(x, duals, subgradient, error, ray, terms) -> verdict`. `test=None` is Newton's."""
     goal = Nearest() if objective is None else Lowest(objective)
     options = cfp.Auto(), limits(None, None), Options(), goal
-    program, inputs, _ = prepare(OptimumProgram, start, constraints, args, *options)
+    program, inputs, _ = prepare(
+        LEAST if objective else NEAREST, start, constraints, args, *options
+    )
     sites = None if test else program.structure.sites
 
     def by_newton(problem, candidate):
@@ -50,7 +53,7 @@ def test_newtons_step_polishes_what_is_near_the_least_in_any_units(scale, offset
     verdict = judge(line, lambda x: (x[0] / unit) ** 2 + x[1] ** 2 - 1, np.zeros(2), test=None)
     least, price = np.array([-0.6 * unit, -0.8]), 2.5 * scale
     turned = np.array([unit * np.cos(4.08), np.sin(4.08)])  # A hundredth along the rim.
-    for x, y in [(least, price), (turned, price)]:
+    for x, y in [(least, price), (least, 1.01 * price), (turned, price)]:
         found = verdict(x, [y])
         assert found.status == FEASIBLE
         assert np.finfo(float).eps * abs(found.value) <= found.gap <= 1e-6 * scale
@@ -105,6 +108,7 @@ def test_a_projection_needs_its_own_duals():
     assert verdict([0.9, 0.1], [0, -2.2, 1.1]).status == UNFINISHED
 
 
+@pytest.mark.slow
 def test_a_ray_that_is_nearly_right_is_refused():
     def status(coefficient, top, ray):
         rows = cfp.Linear(np.array([coefficient, 1.0]), upper=1e3), cfp.Box(0, [top, np.inf])
@@ -114,6 +118,24 @@ def test_a_ray_that_is_nearly_right_is_refused():
     assert status(0, np.inf, [1, 0]) == status(0, np.inf, [1, -1e-9]) == UNBOUNDED
     nearly = [(1e-9, np.inf, [1, 0]), (1e-5, np.inf, [1, -1e-5]), (0, 1e30, [1, 0])]
     assert [status(*each) for each in nearly] == [UNFINISHED] * 3
+
+
+def test_a_point_far_down_a_valley_is_not_the_least_though_rounding_hides_the_slope():
+    def with_hessian(problem, candidate):
+        singular = candidate._replace(back=jnp.full((8, 8), jnp.nan))
+        return verify.verdict(reductions.as_rows(problem), singular)
+
+    rng = np.random.default_rng(0)
+    across, slope = rng.normal(size=(3, 8)), rng.normal(size=8)
+    verdict = judge(
+        lambda x: ((across @ x) ** 2).sum() - slope @ x,
+        cfp.Linear(np.zeros((1, 8)), upper=1),
+        np.zeros(8),
+        test=with_hessian,
+    )
+    ways = rng.normal(size=(200, 5)) @ np.linalg.svd(across)[2][3:]
+    points = 1e16 * ways[ways @ slope > 0.5]
+    assert all(verdict(each, [0]).status == UNFINISHED for each in points)
 
 
 def test_a_fall_that_levels_off_is_not_unbounded():

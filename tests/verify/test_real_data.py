@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.optimize import lsq_linear
+from scipy.optimize import brentq, lsq_linear
 
 import cfpjax as cfp
 
@@ -110,3 +110,160 @@ def test_the_derivative_in_a_variance_of_zero():
     variances = jnp.array([0.0, 0.01, 0.04])
     slopes, x = jax.grad(least, has_aux=True)(variances)
     np.testing.assert_allclose(slopes, x**2 / 2 / jnp.sqrt(variances @ x**2), rtol=1e-5)
+
+
+def test_a_quadratic_form_about_a_far_centre_keeps_its_digits():
+    form, centre = np.array([[2.0, -0.7], [-0.7, 1.1]]) / 3, np.array([0.3, 1e7 + 0.1])
+    cost = np.array([1.0, 2.0])
+    found = cfp.minimize(
+        lambda x: cost @ (x - centre) + 3000,
+        lambda x: (x - centre) @ form @ (x - centre) - 1,
+        np.zeros(2),
+    ).check()
+    way = np.linalg.solve(form, cost)
+    np.testing.assert_allclose(found.x - centre, -way / (cost @ way) ** 0.5, atol=1e-5)
+
+
+def test_a_slope_that_is_lost_in_rounding_far_along_a_valley_is_no_optimum():
+    def least(M, c):
+        def cost(x):
+            return ((M @ x) ** 2).sum() + c @ x
+
+        return cfp.minimize(cost, lambda x: jnp.exp(0 * x[0]) - 2, np.zeros(4))  # Not a QP.
+
+    rng = np.random.default_rng(0)
+    found = jax.jit(jax.vmap(least))(rng.normal(size=(40, 3, 4)), rng.normal(size=(40, 4)))
+    assert not found.success.any()
+
+
+def mixed_units(rng, count):
+    """Half have one unknown 1e7 times smaller than the rest, and half any sizes over 8 decades."""
+    units = 10 ** rng.uniform(-4, 4, (count, 6))
+    units[::2] = 10.0 ** (-7 * (np.arange(6) == 0))
+    return units
+
+
+def by_orthogonal_factors(rows, cotangent):
+    """The gradient of `cotangent @ x` in the bounds of active rows, for a nearest point `x`."""
+    order = np.argsort(-np.abs(rows).max(0))
+    Q, R = np.linalg.qr(rows.T[order])
+    return np.linalg.solve(R, Q.T @ cotangent[order])
+
+
+NEAREST = {
+    "rows": lambda rows, point, _: cfp.project(rows, point),
+    "curved": lambda rows, point, u: cfp.project([rows, lambda x: (x / u) ** 2 - 1e6], point),
+    "loosen": lambda rows, point, _: cfp.loosen(rows, point)[0],
+}
+
+
+@pytest.mark.parametrize("way", NEAREST)
+def test_the_derivative_of_a_projection_in_mixed_units(way):
+    rng = np.random.default_rng(0)
+    units, b = mixed_units(rng, 40), rng.uniform(0.1, 0.6, (40, 8))
+    A, points = rng.normal(size=(40, 8, 6)) / units[:, None], rng.normal(size=(40, 6)) * units
+
+    def loss(b, A, point, units):
+        found = NEAREST[way](cfp.Linear(A, upper=b), point, units)
+        return (found.x / units).sum(), found
+
+    slopes, found = jax.jit(jax.vmap(jax.grad(loss, has_aux=True)))(b, A, points, units)
+    assert found.success.mean() > 0.85
+    for k in np.flatnonzero(found.success):
+        active, right = A[k] @ found.x[k] > b[k] - 1e-5, np.zeros(8)
+        right[active] = by_orthogonal_factors(A[k, active], 1 / units[k])
+        np.testing.assert_allclose(slopes[k], right, atol=1e-4 * np.abs(right).max())
+
+
+def test_the_derivative_at_a_point_that_already_meets_its_equalities():
+    A, units = np.array([[1.0, 1, 2], [2, -1, 1]]), np.array([1e-7, 1, 1])
+
+    def loss(b):
+        return (cfp.project(cfp.Linear(A / units, b, b), np.zeros(3)).x / units).sum()
+
+    right = by_orthogonal_factors(A / units, 1 / units)
+    np.testing.assert_allclose(jax.jit(jax.grad(loss))(np.zeros(2)), right, rtol=1e-6)
+
+
+def test_the_least_squared_slack_and_its_derivative_in_raw_units():
+    rng = np.random.default_rng(0)
+    G, b = rng.normal(size=(7, 3)), rng.uniform(1, 2, 7)
+    G[0] = -G[1:].sum(0)
+
+    @jax.jit
+    def repaired(b, units, scales):
+        def point(b):
+            return cfp.loosen(lambda x: scales * (G @ (x / units) + b), 0 * units)[0].x / units
+
+        return point(b), jax.jacobian(point)(b)
+
+    ones, uneven = np.ones(7), np.logspace(0, 3, 7)
+    for units, scales in [([1e-6] * 3, ones), ([1e-3, 1, 1e3], ones), ([1.0] * 3, 1e4 * uneven)]:
+        x, slopes = repaired(b, np.array(units), scales)
+        missed = scales * (G @ x + b > 0)
+        right = -np.linalg.pinv(missed[:, None] * G) * missed
+        np.testing.assert_allclose(x, right @ b, atol=1e-5)
+        np.testing.assert_allclose(slopes, right, atol=1e-5)
+
+
+def test_the_derivative_of_the_least_largest_slack_for_large_float32_unknowns():
+    rng = np.random.default_rng(7)
+    G, b = rng.normal(size=(100, 16, 6)).astype("f4"), rng.uniform(0, 1, (100, 16)).astype("f4")
+
+    def loss(b, G, unit):
+        box, start = cfp.Box(-unit, unit), jnp.zeros(6)
+        found, _ = cfp.loosen(lambda x: G @ x / unit + b, start, norm=np.inf, keep=box)
+        return found.x.sum() / unit
+
+    with jax.enable_x64(False):
+        slopes = jax.jit(jax.vmap(jax.grad(loss), (0, 0, None)))
+        plain, large = (np.asarray(slopes(b, G, unit)) for unit in (1.0, 1e5))
+    known = np.isfinite(large).all(1)
+    assert known.mean() > 0.95
+    np.testing.assert_allclose(large[known], plain[known], atol=0.01, rtol=0.01)
+
+
+def _holdings_with_dust(dtype):
+    """Shares of which many are within 1e-7 to 1e-12 of zero, so that their kinks are too."""
+    return jax.nn.softmax(50 * np.random.default_rng(0).random((100, 10)).astype(dtype))
+
+
+def test_a_linear_cost_with_kinks_next_to_bounds(dtype):
+    returns = np.linspace(-0.02, 0.05, 10)
+
+    def traded(held):
+        def cost(x):
+            return 0.002 * jnp.abs(x - held).sum() - returns @ x
+
+        return cfp.minimize(cost, [cfp.Box(0, 0.4), cfp.Equal(lambda x: x.sum() - 1)], held)
+
+    with jax.enable_x64(dtype == "float64"):
+        found = jax.jit(jax.vmap(traded))(_holdings_with_dust(dtype)).check()
+    # The returns are further apart than two fees, so the best are filled in turn.
+    np.testing.assert_allclose(found.x, [[0] * 7 + [0.2, 0.4, 0.4]] * 100, atol=1e-6)
+
+
+@pytest.mark.usefixtures("x64_off")
+def test_a_constraint_with_kinks_next_to_bounds():
+    wish, holdings = np.linspace(-0.2, 0.5, 10), _holdings_with_dust("float32")
+
+    def traded(held):
+        return cfp.project([lambda x: jnp.abs(x - held).sum() - 0.5, cfp.Box(0)], wish)
+
+    def by_bisection(held):
+        def at(fee):
+            return np.maximum(np.clip(held, wish - fee, wish + fee), 0)
+
+        return at(brentq(lambda fee: np.abs(at(fee) - held).sum() - 0.5, 0, 2))
+
+    right = [by_bisection(held) for held in np.asarray(holdings, float)]
+    np.testing.assert_allclose(jax.jit(jax.vmap(traded))(holdings).check().x, right, atol=1e-6)
+
+
+def test_a_group_that_is_exactly_at_its_threshold():
+    def shrunk(point):
+        groups = [lambda x: jnp.linalg.norm(x.reshape(4, 2), axis=1).sum() - 1, cfp.Box(0)]
+        return cfp.project(groups, point)
+
+    points = np.array([[0.0, 0, 1, -1, 2, -1, -1, 1], [0, 1, -1, 1, 2, 0, -1, -1]])
+    np.testing.assert_allclose(jax.jit(jax.vmap(shrunk))(points).check().x, points == 2, atol=1e-9)

@@ -29,6 +29,7 @@ def test_no_empty_polyhedron_holds_a_point_that_is_far_enough_for_rounding():
     assert not found.success.any()
 
 
+@pytest.mark.slow
 def test_large_data_and_a_steep_chain_keep_their_points():
     rows = np.array([[-1, 0], [1e4, -1]], "f4")
     for floor in (1, 1e4):
@@ -40,6 +41,7 @@ def fitted(b, y, scale, offset, unit):
     return scale * (((X.astype(b.dtype) @ (b / unit) - y) ** 2).mean() + offset)
 
 
+@pytest.mark.slow
 @BOTH
 def test_a_regression_has_the_same_point_in_any_units(method, dtype):
     right = scipy.optimize.nnls(X, Y + X @ [1, -2, 3])[0]
@@ -79,6 +81,7 @@ def test_a_saddle_is_no_optimum(method):
     assert found.status == cfp.Status.NONCONVEX and "the objective" in found.message
 
 
+@pytest.mark.slow
 def test_a_form_in_hundreds_of_unknowns_gets_no_ridge():
     L, c = 2 * np.eye(300) - np.eye(300, k=1) - np.eye(300, k=-1), np.ones(300) / 300
     with jax.enable_x64(False):

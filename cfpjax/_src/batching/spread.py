@@ -21,7 +21,7 @@ _AXIS = "cfpjax_members"
 _CACHE_FLOATS = 2**17
 _GROUP_FLOATS = 2**21
 """Members that run in step may outgrow the cache up to here, as their products are worth it."""
-_DEVICE_FLOATS = 2**27
+_DEVICE_FLOATS = 2**28
 _GROUP = 64
 
 
@@ -48,10 +48,11 @@ def together(
         return job.run(inputs, previous, [*race, *rules], axis)
 
     def local(shared: Inputs, mapped: Inputs, previous: Result | None) -> Result:
-        if previous is not None:
-            size = min(_GROUP, len(mapped[0])) if job.spread == "groups" else 0
-            return _resume(member, size, batch.race, shared, mapped, previous)
-        return _start(member, job, batch.race, shared, mapped)
+        size = _GROUP * (job.spread == "groups") if settings.on_cpu() else _on_a_device(job)
+        with settings.in_step(size > 0):
+            if previous is None:
+                return _start(member, job, batch.race, shared, mapped)
+            return _resume(member, min(size, len(mapped[0])), batch.race, shared, mapped, previous)
 
     if len(mapped[0]) == 0:
         return previous or jax.vmap(lambda own: member(shared, own))(mapped)
@@ -60,6 +61,11 @@ def together(
     else:
         result = _on_mesh(local, batch.mesh, shared, mapped, previous)
     return _stop(result, result.solution.success.any()) if batch.race else result
+
+
+def _on_a_device(job: Job) -> int:
+    """An accelerator waits for the host at each pass of a loop, so it takes all that fit."""
+    return max(_DEVICE_FLOATS // max(job.footprint, 1), 1)
 
 
 def _start(
@@ -77,7 +83,7 @@ def _start(
     if race:
         return in_step(count)
     if not settings.on_cpu():
-        return in_step(max(_DEVICE_FLOATS // job.footprint, 1))
+        return in_step(_on_a_device(job))
     if job.spread == "turns":
         return lax.map(functools.partial(member, shared), mapped)
     small = job.spread == "lanes" and job.footprint <= native.LARGEST_FOOTPRINT

@@ -26,6 +26,7 @@ class Answer(NamedTuple):
     error: Any
     terms: Any
     ray: Any
+    slack: Any = 0.0
     is_convex: Any = False
     """Whether the objective's model stands for it on the whole set."""
     unread: Any = 0

@@ -58,6 +58,5 @@ def with_duals(readings: Readings, task: Task, outcome: Outcome, answer: Answer)
         subgradient[:] = np.nan  # Entries of two subgradients would not make a third.
     error = found.definitions + abs(residual[noisy] @ point[noisy])
     terms = task.objective.scale * checks.terms(task, outcome, noise=0.03)
-    return answer._replace(
-        duals=duals, unsigned=~signed, subgradient=subgradient, error=error, terms=terms[:count]
-    )
+    claims = {"subgradient": subgradient, "error": error, "slack": found.gap}
+    return answer._replace(duals=duals, unsigned=~signed, terms=terms[:count], **claims)

@@ -145,6 +145,10 @@ class Residuals(NamedTuple):
     definitions: float
     """That of the other rows and of the cones."""
 
+    @property
+    def gap(self) -> float:
+        return self.values + self.definitions
+
 
 def residuals(task: Task, outcome: Outcome) -> Residuals | None:
     model, point = task.model, outcome.point
@@ -186,7 +190,7 @@ def is_coarse(task: Task, outcome: Outcome, unknowns: int) -> bool:
     if (found := residuals(task, outcome)) is None or outcome.point is None:
         return False
     model, sizes = task.model, np.abs(outcome.point[:unknowns])
-    gap, count = found.values + found.definitions, len(model.lower) + len(model.sizes)
+    gap, count = found.gap, len(model.lower) + len(model.sizes)
     works = task.objective.scale * terms(task, outcome)[:unknowns] * sizes
     value = min(abs(task.objective.at(outcome.point)) if task.cost else np.inf, works.sum())
     matter = (task.curved | (task.objective.cost != 0))[:unknowns] & (sizes > 1e-4 * task.unit)
@@ -199,4 +203,4 @@ def is_accurate(task: Task, outcome: Outcome) -> bool:
         return False
     size = np.abs(outcome.point).max() + (0 if task.target is None else np.abs(task.target).max())
     stationary = np.abs(found.stationarity).max() <= 10 * NOISE * found.size
-    return bool(stationary and found.values + found.definitions <= NOISE * found.size * size)
+    return bool(stationary and found.gap <= NOISE * found.size * size)

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from optax import projections
 
-from cfpjax._src import jaxprs
+from cfpjax._src import compat, jaxprs
 from cfpjax._src.linalg.basics import epsilon, norm
 from cfpjax._src.problem import cones
 from cfpjax._src.problem.layout import Layout
@@ -121,8 +121,11 @@ class StandIn:
             return jnp.ravel(family.values(x[: unknowns.size].reshape(shape), *settings))
 
         settings = jax.eval_shape(lambda zero: family.measure(lambda x: x, zero), self._zero)
-        closed = jax.make_jaxpr(values)(jax.ShapeDtypeStruct((total,), unknowns.dtype), *settings)
-        self.graph, self._consts = Graph(closed.jaxpr), closed.consts
+        with compat.classic_rules():
+            closed = jax.make_jaxpr(values)(
+                jax.ShapeDtypeStruct((total,), unknowns.dtype), *settings
+            )
+        self.graph, self._consts = Graph(compat.opened(closed)), closed.consts
 
     def arrays(self, flat: Map) -> tuple[list[Any], Array]:
         """The constants of `graph`, and whether the projector is what its name suggests."""

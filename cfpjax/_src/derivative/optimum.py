@@ -18,7 +18,9 @@ def of_optimum(problem: Problem, fixed: Problem, sites: Sites, at: Iterate) -> O
     system = NewtonSystem.of_derivative(fixed, sites, at)
     lagrangian = Lagrangian(problem, sites, in_data=True)
     x, y = _root(system, lagrangian, system.root)
-    duals = lagrangian.duals(y + lax.stop_gradient(at.y - y))
+    duals = lagrangian.duals_at(x, y + lax.stop_gradient(at.y - y))
+    if problem.smoothing is not None:  # The objective alone is not at a saddle.
+        return x, duals, lagrangian.evaluate(x, y, system.rho, 0 * system.rho)[1].objective
     return x, duals, _at_saddle(lagrangian, [x, y], system.rho)
 
 
@@ -32,15 +34,17 @@ def of_equations(problem: Problem, system: NewtonSystem) -> tuple[Array, Array]:
 def _root(system: NewtonSystem, lagrangian: Lagrangian, root: Array) -> Pair:
     """Its derivative is NaN where the residual stays large."""
 
-    def checked(times: Any, right: Array) -> Array:
-        solution, converged = system.solve(times, right)
+    def phi(z: Array) -> Array:
+        return lagrangian.evaluate(*system.split(z), system.rho, 0 * system.rho)[0]
+
+    def checked(_: Any, right: Array) -> Array:
+        solution, _, converged = system.solve(right)
         return jnp.where(converged, solution, jnp.nan)
 
     def tangent_solve(times: Any, right: Array) -> Array:
         return lax.custom_linear_solve(times, right, checked, symmetric=True)
 
-    conditions = system.conditions(lagrangian)
-    return system.split(lax.custom_root(conditions, root, lambda _, z: z, tangent_solve))
+    return system.split(lax.custom_root(jax.grad(phi), root, lambda _, z: z, tangent_solve))
 
 
 def _at_saddle(lagrangian: Lagrangian, root: Pair, rho: Array) -> Array:

@@ -5,19 +5,15 @@ from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple
 
 import jax
-import jaxlib
 from jax import lax
 
-from cfpjax._src import native, settings
+from cfpjax._src import compat, native, settings
 from cfpjax._src.engine.rules import Rule
-from cfpjax._src.node import is_eager, is_staging, is_traced
+from cfpjax._src.node import is_staging, is_traced
 from cfpjax._src.solution import Solution
 from cfpjax._src.status import UNFINISHED
 
-_QUICK = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else {}
-"""The older code generator is quicker, and on small arrays as good. Later XLAs have only one."""
 _LARGE_FOOTPRINT = 2**17
-_UNOPTIMIZED = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
 
 Inputs = Sequence[Any]
 """Arrays, of JAX or of NumPy."""
@@ -73,11 +69,16 @@ class compiled:
             with settings.tracing():
                 return function(*args)
 
-        self._nested = jax.jit(cfpjax, **options)
-        flags = _QUICK | _UNOPTIMIZED if glue else _QUICK if footprint < _LARGE_FOOTPRINT else {}
-        self._outermost = jax.jit(cfpjax, compiler_options=flags, **options)
-        self.lower = self._outermost.lower
+        self._jit = functools.partial(jax.jit, cfpjax, **options)
+        self._nested, self._wishes = self._jit(), (glue or footprint < _LARGE_FOOTPRINT, glue)
+
+    @functools.cached_property
+    def _outermost(self) -> Any:
+        return self._jit(compiler_options=compat.compiler_options(*self._wishes))
+
+    def lower(self, *args: Any) -> Any:
+        return self._outermost.lower(*args)
 
     def __call__(self, *args: Any) -> Any:
-        nested = not is_eager() and (is_traced(args) or is_staging())
+        nested = not compat.is_eager() and (is_traced(args) or is_staging())
         return (self._nested if nested else self._outermost)(*args)

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cfpjax._src import native
-from cfpjax._src.engine.rules import RUNNING, Rule, Turn
+from cfpjax._src.engine.rules import RUNNING, Recording, Rule, Turn, parts
 from cfpjax._src.linalg.basics import epsilon, largest, select
 from cfpjax._src.linalg.count import count
-from cfpjax._src.methods.base import Best, Method, Move, checked_step
+from cfpjax._src.methods.base import Best, Method, Move, Stage, checked_step
 from cfpjax._src.problem.problem import Point, Problem
 from cfpjax._src.solution import Solution
 from cfpjax._src.status import Status
@@ -84,6 +84,18 @@ def run(
     for rule, last in zip(rules, state.rules, strict=True):
         solution = rule.explain(last, solution)
     return solution, state.memory
+
+
+def run_stage(
+    stage: Stage,
+    problem: Problem,
+    begun: Solution,
+    max_steps: Array,
+    rules: Sequence[Rule],
+    axis: str | None,
+) -> tuple[Solution, Any]:
+    method, own = parts(stage, max_steps)
+    return run(method, [*own, *rules, Recording()], problem, begun, axis)
 
 
 def _stands_still(point: Point, move: Move) -> Array:

@@ -68,6 +68,12 @@ def _stored_limits(tol: float, max_steps: float, x64: bool, device: Any) -> Arra
         return jax.device_put(pair)
 
 
+def smoothing_of(given: Any) -> Any:
+    if given is None:
+        return None
+    return check_number("smoothing", given, lambda mu: 0 <= mu < np.inf, "finite and at least 0")
+
+
 def recording(history: Any, max_steps: Any, progress: Any, plain: Options = _PLAIN) -> Options:
     if history is False:
         return plain._replace(progress=True) if progress else plain

@@ -1,6 +1,8 @@
 """A tqdm bar, driven from inside the compiled loop."""
 
+import contextlib
 import threading
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -8,6 +10,8 @@ from jax import Array
 
 from cfpjax._src.engine.rules import Rule, Turn
 from cfpjax._src.linalg.count import count
+
+_TICK = 0.5
 
 
 def effects() -> Any:
@@ -34,6 +38,25 @@ class Bar(Rule):
             ended = count(turn.running & (turn.status >= 0), turn.axis)
             jax.debug.callback(self.advance, ended)
         return None, turn.status
+
+    @contextlib.contextmanager
+    def waiting(self, what: str) -> Iterator[None]:
+        """Keep the bar's clock going during work that reports no steps."""
+        done = threading.Event()
+
+        def tick() -> None:
+            while not done.wait(_TICK):
+                with self._lock:
+                    self._open().refresh()
+
+        with self._lock:
+            self._open().set_description_str(f"cfpjax, {what}")
+        (ticker := threading.Thread(target=tick, daemon=True)).start()
+        try:
+            yield
+        finally:
+            done.set()
+            ticker.join()
 
     def close(self, status: Array) -> None:
         """Close the bar once `status`, the last thing that a solve computes, is there."""

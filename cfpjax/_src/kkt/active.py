@@ -8,9 +8,11 @@ from jax import Array
 
 from cfpjax._src.kkt.iterate import Iterate
 from cfpjax._src.kkt.lagrangian import Lagrangian
-from cfpjax._src.linalg.basics import dot, epsilon, finite, noise
+from cfpjax._src.linalg import probes
+from cfpjax._src.linalg.basics import dot, epsilon, finite
 from cfpjax._src.linalg.cg import conjugate_gradients
 from cfpjax._src.problem.blocks import Projector
+from cfpjax._src.tolerances import Tolerances
 
 
 def holding(lagrangian: Lagrangian, at: Iterate, rho: Array) -> Array:
@@ -31,11 +33,15 @@ def holding(lagrangian: Lagrangian, at: Iterate, rho: Array) -> Array:
         return along(lengths * move).operands / ranges
 
     sides, equal = _sides(lagrangian, x)
-    near = jnp.abs(seen.operands) <= max(1e-9, problem.data_error) * ranges
+    # The range of a row far from the origin would make any slack look like a solver's error.
+    error = jnp.minimum(1e-9 * ranges, 2 * problem.promised + Tolerances.of(x).rounding * ranges)
+    terms = probes.terms(slopes, jnp.abs(x) / lengths + epsilon(x), 0)
+    in_data = problem.data_error * ranges * jnp.fmin(10 * terms, 1)
+    near = jnp.abs(seen.operands) <= jnp.maximum(error, in_data)
     touches = (sides != 0) & near & (at.y == 0)
     implied = _have_no_room(slopes, x, sides * touches, touches | equal | (sides * at.y > 0))
     # A value that is zero at its own least, as a norm is, holds through its kink's weight.
-    is_flat = ~lagrangian.sites.steady & (slopes(noise(0, x.shape, x.dtype)) == 0)
+    is_flat = ~lagrangian.sites.steady & (terms == 0)
     least = jnp.where(is_flat, 1, 64 * epsilon(x)) * ranges
     return jnp.where(implied, rho * (sides * least - seen.operands), y)
 

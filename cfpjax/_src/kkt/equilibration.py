@@ -10,7 +10,7 @@ each unknown a rough unit (Bradley and Murray, 2011), and in those units they al
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,8 @@ from cfpjax._src.problem.problem import Problem
 from cfpjax._src.sites.envelope import Kind
 
 _SWEEPS = 4
+_MOST_WORK = 1e3
+"""Of the forces on one unknown, as a multiple of the objective's own."""
 _NEGLIGIBLE = 1e-6
 """A term below this share of the largest would only drag their geometric mean down."""
 
@@ -47,15 +49,15 @@ def equilibrate(
     problem: Problem, sites: Sites, x: Array, model: Model, loads: Array, old: Scaling
 ) -> tuple[Scaling, Array]:
     """Also returns `h`. `loads` are the sizes of the multipliers and of the kinks' weights."""
-    weights, seen, count = jnp.abs(finite(model.weights)), model.seen, len(model.directions)
-    units = 1.0 if count == x.size else _probed_units(sites, model, weights)
-    directions, kinks = model.directions * units, sites.kinds == Kind.KINK
-    columns, tangents = jax.vmap(model.along)(directions)
-    bends = (
-        finite(jnp.diagonal(model.hessian))
-        if model.hessian is not None
-        else (finite(columns) * directions).sum(1)
-    )
+    weights, seen, kinks = jnp.abs(finite(model.weights)), model.seen, sites.kinds == Kind.KINK
+    units: Any = 1.0
+    if model.tangents is None or model.hessian is None:
+        units = _probed_units(sites, model, weights)
+        columns, tangents = jax.vmap(model.along)(model.probes * units)
+        bends = (finite(columns) * model.probes * units).sum(1)
+    else:
+        tangents, bends = model.tangents, finite(jnp.diagonal(model.hessian))
+    count = len(bends)
     jacobian, slope, u = map(finite, (tangents.operands, tangents.objective, seen.operands))
     penalties = dot(jacobian * finite(tangents.multipliers), weights)
     curvature = finite(bends - penalties)
@@ -78,7 +80,9 @@ def equilibrate(
         shape, before = jnp.ones(1, x.dtype), typical(before) * before.any()
 
     distances = divide(jnp.abs(u), jnp.sqrt(dot(shape**2, squares)))
-    violated = jnp.max(distances * ~kinks * (seen.multipliers != 0) * sites.steady, initial=0)
+    faint = 0 if problem.smoothing is None else jnp.sqrt(problem.smoothing * seen.rho)
+    pushes = ~kinks & (jnp.abs(seen.multipliers) > faint)
+    violated = jnp.max(distances * pushes * sites.steady, initial=0)
     newton = divide(norm(slope * shape), norm(curvature * shape**2))
     guess = jnp.where(distances.any(), jnp.minimum(newton, 100 * _typical(distances)), newton)
     guess = jnp.where(newton > 0, guess, _typical(distances)) * ~old.lengths.any()
@@ -89,11 +93,19 @@ def equilibrate(
     reach = jnp.where(low < high, jnp.maximum(-low, high), jnp.inf)  # Of a `Box`.
     lengths = jnp.minimum(lengths, reach if count == x.size else (reach / units).max())
 
-    works = forces * lengths
-    least = jnp.where(curvature > 0, curvature * lengths**2, jnp.inf).min()
+    # In a narrow `Box` far from zero, an unknown is large, but it does no more work than another.
+    width = jnp.where(low < high, high - low, jnp.inf)
+    moves = jnp.minimum(lengths, width if count == x.size else (width / units).max())
+    # Nor does one whose large coefficients have only made the constraints' forces on it cancel.
+    own = jnp.abs(slope) + (dot(jnp.abs(jacobian), loads * kinks) if count == x.size else forces)
+    work = _MOST_WORK * largest((own + curvature * moves) * moves)
+    moves = jnp.where((forces * moves > work) & (work > 0), work / forces, moves)
+    works = forces * moves
+    least = jnp.where(curvature > 0, curvature * moves**2, jnp.inf).min()
     usual = jnp.maximum(_typical(works) * works.any(), jnp.where(least < jnp.inf, least, 0))
-    usual = jnp.where(usual > 0, usual, 1)
-    metric = curvature + jnp.maximum(works, usual) / lengths**2
+    # An objective that fades for ever, as a separable logistic loss does, ends next to underflow.
+    usual = jnp.where(usual > float(jnp.finfo(x.dtype).tiny) ** 0.6, usual, 1)
+    metric = curvature + jnp.maximum(works, usual) / moves**2
     spans = jnp.sqrt(dot(lengths**2, squares))
     ranges = jnp.maximum(spans, jnp.abs(u))
     # Next to zero, a power is so flat that its slope says nothing of its range.
@@ -102,9 +114,12 @@ def equilibrate(
     ranges = jnp.where(ranges > 0, ranges, jnp.where(old.ranges > 0, old.ranges, _typical(ranges)))
     # A constraint that is flat here, or far from its bound, goes by its distance from that.
     compliance = jnp.maximum(
-        dot(1 / metric, squares), (ranges**2 - spans**2) / _typical(metric * lengths**2)
+        dot(1 / metric, squares), (ranges**2 - spans**2) / _typical(metric * moves**2)
     )
-    rho = jnp.where(kinks, 1 / ranges, 1 / compliance + 0.1 * loads / ranges)
+    narrower = jnp.where(spans > 0, jnp.sqrt(dot(moves**2, squares)) / spans, 1)
+    rho = jnp.where(
+        kinks, 1 / jnp.maximum(narrower * ranges, jnp.abs(u)), 1 / compliance + 0.1 * loads / ranges
+    )
     scaling = Scaling(lengths * units, forces / units, metric / units**2, ranges, rho)
     return scaling, curvature / units**2
 
@@ -131,7 +146,7 @@ def _exact_units(squares: Array, curvature: Array) -> Array:
 
 def _probed_units(sites: Sites, model: Model, weights: Array) -> Array:
     """The same, to a power of 8, so that the probes' noise leaves like unknowns alike."""
-    signs, eps = jnp.sign(model.directions), epsilon(weights)
+    signs, eps = jnp.sign(model.probes), epsilon(weights)
     flips = noise(1, (len(signs), sites.size), weights.dtype)
 
     def shares(lengths: Array) -> tuple[Array, Array]:

@@ -11,6 +11,7 @@ from cfpjax._src.kkt.lagrangian import Evaluation, Lagrangian, Sites
 from cfpjax._src.linalg import banded
 from cfpjax._src.linalg.basics import divide, dot, epsilon, finite, noise, norm, plain_norm
 from cfpjax._src.linalg.cg import conjugate_gradients
+from cfpjax._src.linalg.count import if_any
 
 _MOST_DENSE_ENTRIES = 2**21
 _PROBES = 8
@@ -21,18 +22,50 @@ def is_dense(unknowns: int, sites: int) -> bool:
     return unknowns * (4 * unknowns + sites) <= _MOST_DENSE_ENTRIES
 
 
+Along = Callable[[Array], tuple[Array, Evaluation]]
+
+
 class Model(NamedTuple):
-    """The augmented Lagrangian to second order."""
+    """The augmented Lagrangian to second order.
+
+    Each use of `along` emits the user's functions again. So where the Hessian is formed, all else
+    is read from the same tangents.
+    """
 
     gradient: Array
     weights: Array
     seen: Evaluation
-    along: Callable[[Array], tuple[Array, Evaluation]]
+    along: Along
     """What a step does to the gradient, and to `seen`."""
-    directions: Array
-    """Each unit vector, or if the Hessian is not formed, a few random ones."""
-    hessian: Array | None
     sites: Sites
+    hessian: Array | None
+    tangents: Evaluation | None
+    """With the `hessian`, a row for each unknown."""
+
+    @classmethod
+    def of(cls, at: tuple[Array, Array, Evaluation], along: Along, sites: Sites) -> "Model":
+        size, dtype = at[0].size, at[0].dtype
+        if is_dense(size, sites.size) or size <= _PROBES:
+            return cls(*at, along, sites, *jax.vmap(along)(jnp.eye(size, dtype=dtype)))
+        return cls(*at, along, sites, None, None)
+
+    @property
+    def probes(self) -> Array:
+        """Random steps of about unit length, for a Hessian that is not formed."""
+        size = self.gradient.size
+        return noise(0, (_PROBES, size), self.gradient.dtype) * (3 / size) ** 0.5
+
+    def turn(self, step: Array) -> Array:
+        """What a step does to the multipliers."""
+        if self.tangents is None:
+            return self.along(step)[1].multipliers
+        return dot(step, self.tangents.multipliers)
+
+    def pull(self, weights: Array) -> Array:
+        """The transpose of `turn`."""
+        if self.tangents is None:
+            return jax.linear_transpose(self.turn, self.gradient)(weights)[0]
+        return dot(self.tangents.multipliers, weights)
 
     def transposed(self, weights: Array) -> Array:
         """The weighted sum of the operands' gradients."""
@@ -49,12 +82,7 @@ def linearize(lagrangian: Lagrangian, x: Array, y: Array, rho: Array, *guess: Ar
         bend, (_, changes) = linear(step)
         return bend, changes
 
-    sites = lagrangian.sites
-    if is_dense(x.size, y.size) or x.size <= _PROBES:
-        eye = jnp.eye(x.size, dtype=x.dtype)
-        return Model(gradient, weights, seen, along, eye, jax.vmap(along)(eye)[0], sites)
-    probes = noise(0, (_PROBES, x.size), x.dtype) * (3 / x.size) ** 0.5
-    return Model(gradient, weights, seen, along, probes, None, sites)
+    return Model.of((gradient, weights, seen), along, lagrangian.sites)
 
 
 class System(NamedTuple):
@@ -76,7 +104,8 @@ def factorize(model: Model, damping: Array) -> System:
         return _iterative(model, damping)
     # Forming the matrix can leave it indefinite by rounding.
     damping += size**0.5 * epsilon(matrix) * jnp.abs(finite(jnp.diagonal(matrix)))
-    factor = lax.linalg.cholesky(finite(matrix) + jnp.diag(damping), symmetrize_input=False)
+    # LAPACK reads by columns. Given the transpose, XLA need not copy the matrix for that.
+    factor = lax.linalg.cholesky((finite(matrix) + jnp.diag(damping)).T, symmetrize_input=False)
     return System(
         lambda right, _: jax.scipy.linalg.cho_solve((factor, True), right),
         lambda x: finite(dot(jnp.abs(matrix), jnp.abs(x))),
@@ -93,7 +122,7 @@ def _iterative(model: Model, damping: Array) -> System:
         dense = model.transposed(lone * changes.multipliers) if lone.any() else 0
         return finite(bend - dense)
 
-    probes = roots * model.directions  # In the units of the unknowns.
+    probes = roots * model.probes  # In the units of the unknowns.
     columns = finite(jax.vmap(model.along)(probes)[0])
     diagonal = plain_norm(columns, 0) / roots * (damping.size / _PROBES) ** 0.5
     jacobi = diagonal + damping
@@ -101,14 +130,10 @@ def _iterative(model: Model, damping: Array) -> System:
     outside = plain_norm(roots * (banded.product(band, probes[0]) - sparse(probes[0])))
     is_banded = outside <= 100 * eps * plain_norm(roots * columns[0])
     band = band.at[:, 0].add(damping + 4 * eps * jnp.abs(band[:, 0]))
-    factor = lax.cond(is_banded, banded.factorize, lambda band: band, band)
+    factor = if_any(is_banded, lambda: banded.factorize(band), band)
 
     def precondition(residual: Array) -> Array:
-        return lax.cond(
-            is_banded,
-            lambda: banded.solve(factor, residual),
-            lambda: residual / jacobi,
-        )
+        return if_any(is_banded, lambda: banded.solve(factor, residual), residual / jacobi)
 
     def solve(right: Array, accuracy: Any) -> Array:
         scale = norm(right * lax.rsqrt(jacobi))

@@ -7,9 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from cfpjax._src.kkt import hessian
-from cfpjax._src.kkt.iterate import Iterate
-from cfpjax._src.kkt.lagrangian import Lagrangian
-from cfpjax._src.linalg.basics import divide, epsilon
+from cfpjax._src.kkt.lagrangian import Evaluation
+from cfpjax._src.linalg.basics import divide
 from cfpjax._src.linalg.minres import minres
 from cfpjax._src.problem.objective import Distance
 from cfpjax._src.problem.problem import Problem
@@ -21,6 +20,8 @@ _MANY_ENTRIES = 2000
 
 class Inverse(NamedTuple):
     times: Callable[[Array], Array]
+    pull: Callable[[Array], Array]
+    """What a change of the multipliers does to the gradient in `x`."""
     rates: Array
     """Each site's penalty over its weight: how its multiplier answers a miss."""
     aim: float
@@ -36,42 +37,42 @@ def stiffness(problem: Problem) -> float:
     return 1.0 if suits_gram(problem) else min(1e4, Tolerances.of(problem.start).stiffest)
 
 
-def by_multipliers(lagrangian: Lagrangian, at: Iterate, rho: Array, damping: float) -> Inverse:
+def by_multipliers(model: hessian.Model, damping: Array) -> Inverse:
     """A round of the method of multipliers: a Newton step in `x`, and then an update of `y`.
 
     The step is by a dense factor for a small problem, and by conjugate gradients for a large one.
     """
-    model = hessian.linearize(lagrangian, at.x, at.y, rho)
-    system = hessian.factorize(model, (epsilon(rho) + damping) * at.scaling.metric)
-    rates = divide(model.seen.rho, model.weights)
+    system, rates = hessian.factorize(model, damping), divide(model.seen.rho, model.weights)
 
     def times(misses: Array) -> Array:
-        forces, gaps = jnp.split(misses, [at.x.size])
+        forces, gaps = jnp.split(misses, [damping.size])
         step = system.solve(forces, 1e-3)
-        return jnp.append(step, (rates != 0) * model.along(step)[1].multipliers - rates * gaps)
+        return jnp.append(step, (rates != 0) * model.turn(step) - rates * gaps)
 
-    return Inverse(times, rates, 1.0 if model.hessian is None else 0.01, system.magnitudes)
+    def pull(turn: Array) -> Array:
+        return model.pull(divide(turn, rates))
+
+    return Inverse(times, pull, rates, 1.0 if model.hessian is None else 0.01, system.magnitudes)
 
 
 def suits_gram(problem: Problem) -> bool:
     shape, objective = problem.shape, problem.objective
     plain = isinstance(objective, Distance) and objective.weights is None and not shape.curved_rows
-    return plain and shape.rows * shape.unknowns >= _MANY_ENTRIES
+    return plain and problem.smoothing is None and shape.rows * shape.unknowns >= _MANY_ENTRIES
 
 
-def by_gram(lagrangian: Lagrangian, at: Iterate, rho: Array) -> Inverse:
+def by_gram(problem: Problem, at: Array, seen: Evaluation) -> Inverse:
     """For a plain projection onto linear rows, which `sqrt(rho)` brings to unit length.
 
     Eliminating `x` leaves the Gram matrix of the active rows, for MINRES. That needs no factor, so
     a batch that shares its rows pays only for products.
     """
-    problem, size = lagrangian.problem, at.x.size
-    (lower, upper), pullback = problem.bounds, problem.levels(at.x)[1]
-    held = lagrangian.evaluate(at.x, at.y, rho, 0 * rho)[1].multipliers != 0
-    scales = jnp.where(held | (lower == upper), jnp.sqrt(rho), 0)
+    (lower, upper), pullback, rho, size = problem.bounds, problem.levels(at)[1], seen.rho, at.size
+    held = (seen.multipliers != 0) | (lower == upper)
+    scales = jnp.where(held, jnp.sqrt(rho), 0)
 
     def rows(x: Array) -> Array:
-        return scales * problem.join([block.slopes(at.x)(x) for block in problem.blocks])
+        return scales * problem.slopes(at)(x)
 
     def times(misses: Array) -> Array:
         (forces, gaps), most = jnp.split(misses, [size]), min(20 * misses.size + 100, 20_000)
@@ -81,4 +82,4 @@ def by_gram(lagrangian: Lagrangian, at: Iterate, rho: Array) -> Inverse:
         # The penalties carry a part of `y`.
         return jnp.append(step, jnp.where(scales > 0, scales * (y - rows(step)), -rho * gaps))
 
-    return Inverse(times, rho, aim=1.0, memory=1)
+    return Inverse(times, lambda turn: pullback(held * turn), rho, aim=1.0, memory=1)

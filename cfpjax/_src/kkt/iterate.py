@@ -8,11 +8,15 @@ from jax import Array
 from cfpjax._src.kkt.equilibration import Scaling, equilibrate
 from cfpjax._src.kkt.hessian import linearize
 from cfpjax._src.kkt.lagrangian import Lagrangian, Sites
-from cfpjax._src.linalg.basics import epsilon, largest, norm, select
+from cfpjax._src.linalg import probes
+from cfpjax._src.linalg.basics import divide, epsilon, largest, norm
 from cfpjax._src.problem.problem import Problem
 from cfpjax._src.sites.envelope import Kind
+from cfpjax._src.tolerances import Tolerances
 
 FIRST_STIFFNESS = 5.0
+_PLAIN_DOMINANCE = 30
+"""Up to this, one unit for all unknowns costs Newton's system nothing."""
 
 
 class Iterate(NamedTuple):
@@ -34,14 +38,44 @@ class Iterate(NamedTuple):
         edges = sites.kinds == Kind.EDGE
         return jnp.where(edges, 1 / self.floors, self.stiffness * self.scaling.rho)
 
+    def coincidence(self, problem: Problem, sites: Sites) -> Array:
+        """Sites that cannot all hold count as one if each misses by less than this.
+
+        Such are a kink next to a bound, and totals that agree but for the rounding of the data.
+        """
+        ranges, limits = self.scaling.ranges, Tolerances.of(self.x)
+        shares = jnp.maximum(
+            problem.data_error * (sites.kinds == Kind.CONSTRAINT), limits.resolution
+        )
+        return jnp.clip(problem.promised, limits.newton_residual * ranges, shares * ranges)
+
 
 def on_rows(problem: Problem, sites: Sites, x: Array, duals: Array) -> Iterate:
-    """For a plain projection onto linear rows, whose scales are known."""
+    """For a plain projection onto linear rows.
+
+    An unknown with large coefficients makes the rows look parallel. So it gets a unit so small that
+    the other unknowns tell them apart.
+    """
     norms, size = problem.row_norms(x), jnp.maximum(largest(x), largest(problem.start))
-    norms, ones = jnp.where(norms > 0, norms, 1), jnp.ones_like(x)
-    size = jnp.where(size > 0, size, 1)
-    scaling = Scaling(size * ones, size * ones, ones, size * norms, norms**-2)
+    norms, size = jnp.where(norms > 0, norms, 1), jnp.where(size > 0, size, 1)
+    units = 1 / jnp.maximum(_dominance(problem, x, duals, norms) / _PLAIN_DOMINANCE, 1)
+    slopes = problem.slopes(x)
+    spans, plain = (probes.terms(slopes, each, 0) for each in (units, 1 + 0 * x))
+    norms *= jnp.where(plain > 0, spans / plain, 1)
+    scaling = Scaling(size * units, size / units, units**-2, size * norms, norms**-2)
     return Iterate.cold(x, duals, sites)._replace(scaling=scaling)
+
+
+def _dominance(problem: Problem, x: Array, duals: Array, norms: Array) -> Array:
+    """Each unknown's coefficients in the active rows, over those of the last that the rows need.
+
+    That is the factor by which the duals' forces on it cancel. If the point has not moved there are
+    none. Then only equalities are active, and each needs one unknown.
+    """
+    equal, moved = jnp.equal(*problem.bounds), largest(x - problem.start)
+    forces = probes.terms(problem.levels(x)[1], jnp.where(moved > 0, duals, equal / norms), 1)
+    last = jnp.sort(forces)[-jnp.minimum(equal.sum(), (forces > 0).sum())]
+    return divide(forces, jnp.where(moved > 0, moved, last))
 
 
 def in_one_unit(sites: Sites, x: Array, y: Array, slope: Array, curvature: Array) -> Iterate:
@@ -55,7 +89,7 @@ def in_one_unit(sites: Sites, x: Array, y: Array, slope: Array, curvature: Array
 
 
 def scaled(sites: Sites, problem: Problem, at: Iterate) -> Iterate:
-    """With its scales, for an exact answer to a problem with no kink."""
+    """With the scales that its own multipliers give."""
     model = linearize(Lagrangian(problem, sites), at.x, at.y, at.rho(sites))
-    scaling = equilibrate(problem, sites, at.x, model, jnp.abs(at.y), at.scaling)[0]
-    return at._replace(scaling=select(at.scaling.lengths.any(), at.scaling, scaling))
+    loads = jnp.abs(jnp.where(sites.kinds == Kind.KINK, model.weights, at.y))
+    return at._replace(scaling=equilibrate(problem, sites, at.x, model, loads, at.scaling)[0])

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cfpjax._src.linalg.basics import norm
+from cfpjax._src.linalg.basics import divide, norm
 from cfpjax._src.linalg.products import without_tensor_products
-from cfpjax._src.problem.blocks import Curved, Projector, Sphere
+from cfpjax._src.problem.blocks import Block, Curved, Projector, Sphere
 from cfpjax._src.problem.function import Function
 from cfpjax._src.problem.layout import Layout
 from cfpjax._src.problem.objective import Cost
@@ -33,6 +33,8 @@ class Evaluation(NamedTuple):
     multipliers: Array
     rho: Array
     objective: Array
+    negatives: Array | None = None
+    """How many divisors are negative, if any can be. That changes when a step crosses a pole."""
 
 
 class Sites:
@@ -53,7 +55,7 @@ class Sites:
         counts = list[int]()
 
         def listed(x: Array) -> list[Any]:
-            envelope = Envelope(None)
+            envelope = Envelope(None, smoothing=problem.smoothing)
             self.evaluate(problem, envelope, x, counts)
             self.hidden = envelope.hidden
             return envelope.sites
@@ -72,11 +74,12 @@ class Sites:
             np.zeros((2, self.size), bool),
         )
         for block, place in zip(problem.blocks, self.constraints, strict=True):
-            self.steady[place] = block.affine or block.has_pieces or isinstance(block, Projector)
-            self.pieces[place], self.lone[place] = block.has_pieces, place.stop - place.start == 1
+            pieces = _by_pieces(problem, block)
+            self.steady[place] = block.affine or pieces or isinstance(block, Projector)
+            self.pieces[place], self.lone[place] = pieces, place.stop - place.start == 1
 
     def evaluate(
-        self, problem: Problem, envelope: Envelope, x: Array, counts: list[int]
+        self, problem: Problem, envelope: Envelope, x: Array, counts: list[int], weight: Any = 1
     ) -> tuple[Array, Array]:
         """The augmented Lagrangian and the objective.
 
@@ -88,7 +91,7 @@ class Sites:
             value = self._run(envelope, objective.function, x, False)[0]
         else:
             value = jnp.zeros((), x.dtype) if objective is None else objective.evaluate(x)[0]
-        total = value
+        total = weight * value
         counts.append(len(envelope.sites))
         for block in problem.blocks:
             if isinstance(block, Projector):
@@ -96,7 +99,7 @@ class Sites:
             else:
                 if isinstance(block, Sphere):
                     level = (envelope.kink(supports.BALL, x - block.center) - block.radius)[None]
-                elif isinstance(block, Curved) and block.has_pieces:
+                elif isinstance(block, Curved) and _by_pieces(problem, block):
                     level = block.function.pieces(x).ravel()
                 elif isinstance(block, Curved):
                     level = self._run(envelope, block.function, x, block.lower is None)
@@ -105,7 +108,7 @@ class Sites:
                 lower = -jnp.inf if block.lower is None else block.lower
                 total += envelope.slab(level, lower, block.upper)
             counts.append(len(envelope.sites))
-        return total, value
+        return sum(envelope.barriers, total), value
 
     def _run(self, envelope: Envelope, function: Function, x: Array, bounded: bool) -> Array:
         trace = function.trace
@@ -121,18 +124,24 @@ class Sites:
 class Lagrangian:
     """`(x, y, rho, taps) -> (value, Evaluation)`, where the last three are flat over the sites.
 
-    A `ridge` weighs the squared distance from the start.
+    A `ridge` weighs the squared distance from the start, and `weight` the objective and barrier.
     """
 
     def __init__(
-        self, problem: Problem, sites: Sites, in_data: bool = False, ridge: Array | None = None
+        self,
+        problem: Problem,
+        sites: Sites,
+        in_data: bool = False,
+        ridge: Array | None = None,
+        weight: Any = 1,
     ) -> None:
         self.problem, self.sites, self.ridge = problem, sites, ridge
 
         def evaluate(x: Array, *flat: Array) -> tuple[Array, Evaluation]:
             given = jax.tree.map(Penalty, *map(sites.layout.unravel, flat))
-            envelope = Envelope(given, in_data)
-            total, objective = sites.evaluate(problem, envelope, x, [])
+            smoothing = None if problem.smoothing is None else weight * problem.smoothing
+            envelope = Envelope(given, in_data, smoothing)
+            total, objective = sites.evaluate(problem, envelope, x, [], weight)
             if ridge is not None:
                 total += (ridge * jnp.square(x - problem.start)).sum() / 2
             parts = (
@@ -141,7 +150,8 @@ class Lagrangian:
                 )
                 for name in ("operand", "multiplier", "rho")
             )
-            return total, Evaluation(*parts, objective)  # type: ignore[call-arg]
+            negatives = sum(envelope.negatives) if envelope.negatives else None
+            return total, Evaluation(*parts, objective, negatives)  # type: ignore[call-arg]
 
         self.evaluate = jax.jit(evaluate)  # Traced once, however often it is used.
 
@@ -160,6 +170,16 @@ class Lagrangian:
             self.problem, [norm(y[k]) if isinstance(b, Projector) else y[k] for b, k in pairs]
         )
 
+    def duals_at(self, x: Array, y: Array) -> Array:
+        """With those of smoothed eigenvalues, whose site has a whole matrix for its multiplier."""
+        problem, duals = self.problem, self.duals(y)
+        ranked = np.repeat([b.sorts for b in problem.blocks], [b.size for b in problem.blocks])
+        if problem.smoothing is None or not ranked.any():
+            return duals
+        values, (lower, _) = problem.values(x), problem.bounds
+        is_own = ranked & (duals == 0) & (lower == -jnp.inf) & (values < 0) & (values > -jnp.inf)
+        return jnp.where(is_own, -problem.smoothing / jnp.where(is_own, values, 1), duals)
+
     def tightening(self, y: Array, rho: Array, rounding: Array, missed: Array | bool) -> Array:
         """What to add to the multipliers, for each value to be within `tol` by its `rounding`.
 
@@ -175,15 +195,23 @@ class Lagrangian:
                 shift = shift.at[place].set(side * jnp.minimum(depth[place], room) * rho[place])
         return shift
 
-    def multipliers(self, duals: Sequence[Array]) -> Array:
-        """Those of the sites, from each block's, as far as these tell. The others are zero."""
-        y = jnp.zeros(self.sites.size, self.problem.start.dtype)
+    def multipliers(self, x: Array, duals: Sequence[Array]) -> Array:
+        """Those of the sites, from each block's duals or its normal. The others are zero."""
+        y = jnp.zeros(self.sites.size, x.dtype)
         for own, block, place in zip(
             duals, self.problem.blocks, self.sites.constraints, strict=True
         ):
-            if own.size == place.stop - place.start and not isinstance(block, Projector):
-                y = y.at[place].set(own)
+            if isinstance(block, Sphere):  # The kink of its norm comes just before its bound.
+                away = jnp.where(own.any() & (own.size > 1), own, x - block.center)
+                own = jnp.append(divide(away, norm(away)), norm(own))
+            if own.size == place.stop - place.start or isinstance(block, Sphere):
+                y = y.at[place.stop - own.size : place.stop].set(own)
         return y
+
+
+def _by_pieces(problem: Problem, block: Block) -> bool:
+    """Whether each affine piece is a constraint. A barrier is that of the whole value."""
+    return block.has_pieces and problem.smoothing is None
 
 
 def _is_site(node: Any) -> bool:

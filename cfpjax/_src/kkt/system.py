@@ -1,6 +1,5 @@
 """Newton's system: the Hessian of `phi` in `(x, y)`, and how it is solved."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -9,18 +8,18 @@ from jax import Array, lax
 
 from cfpjax._src.kkt import inverses
 from cfpjax._src.kkt.active import holding
+from cfpjax._src.kkt.hessian import Model
 from cfpjax._src.kkt.iterate import Iterate
-from cfpjax._src.kkt.lagrangian import Lagrangian, Sites
+from cfpjax._src.kkt.lagrangian import Evaluation, Lagrangian, Sites
 from cfpjax._src.linalg.anderson import Anderson
 from cfpjax._src.linalg.basics import divide, dot, epsilon, norm, plain_norm, select
 from cfpjax._src.problem.problem import Problem
+from cfpjax._src.tolerances import Tolerances
 
 _MEMORY = 12
 """Each small angle between active rows, and each weak curvature, takes a round and a place."""
 _MOST_ROUNDS = 100
 _MOST_IDLE_ROUNDS = 8
-
-Product = Callable[[Array], Array]
 
 
 class Step(NamedTuple):
@@ -28,14 +27,14 @@ class Step(NamedTuple):
     y: Array
     solved: Array
     """Whether the system could be solved."""
-    gradient: Array
-    """That of `phi` in `x`, before the step."""
+    pull: Array
+    """What the step in `y` does to the gradient."""
     gain: Array
     """About how much the step changes the objective."""
-    magnitudes: Array
-    """Those of the gradient's terms that grow with `x`."""
+    gaps: Array
+    """How far the operand of each site that holds is from where it belongs."""
     shifts: Array
-    """How far the step moves the operand of each site that holds."""
+    """How far the step moves it."""
     surprises: Array
     """In the same units, how far each site ends from where the system expected it. One that begins
     or ceases to hold on the way is a surprise."""
@@ -44,7 +43,8 @@ class Step(NamedTuple):
 class _Round(NamedTuple):
     z: Array
     mixing: Anderson
-    best: Array
+    best: tuple[Array, Array]
+    """With its image."""
     error: Array
     """That of the `best`, as a multiple of what is acceptable."""
     idle: Array
@@ -63,19 +63,36 @@ class NewtonSystem:
 
     Attributes:
         rho: The penalties of `phi`. No solution depends on them.
+        residual: The gradient of `phi` at the `root`.
+        seen: The sites there.
     """
 
     def __init__(self, lagrangian: Lagrangian, at: Iterate, damping: float = 0.0) -> None:
         problem, self.sites, eps = lagrangian.problem, lagrangian.sites, epsilon(at.x)
         self._lagrangian, self._size, self._metric = lagrangian, at.x.size, at.scaling.metric
         self.root, self.rho = jnp.append(at.x, at.y), at.rho(self.sites)
-        self._damping, self._stiffness = damping, inverses.stiffness(problem)
-        if inverses.suits_gram(problem):
-            self._inverse = inverses.by_gram(lagrangian, at, self.rho)
-        else:
-            self._inverse = inverses.by_multipliers(lagrangian, at, self.rho, damping)
-        self._enough = max(1e-8, 2 * problem.data_error, 10 * eps * self._stiffness)
+        self._damping = jnp.append(damping * self._metric, 0 * at.y)
+        self._stiffness = inverses.stiffness(problem)
+        self._enough = max(
+            Tolerances(eps).resolution, 2 * problem.data_error, 10 * eps * self._stiffness
+        )
         self._noise = 100 * eps * self._stiffness
+
+        def conditions(x: Array, y: Array) -> tuple[tuple[Array, ...], Evaluation]:
+            taps = jnp.zeros_like(y)
+            return jax.grad(lagrangian.evaluate, (0, 1, 3), has_aux=True)(x, y, self.rho, taps)
+
+        def along(step: Array) -> tuple[Array, Evaluation]:
+            (bend, *_), changes = self._linear(step, jnp.zeros_like(at.y))
+            return bend, changes
+
+        ((*parts, weights), self.seen), self._linear = jax.linearize(conditions, at.x, at.y)
+        self.residual = jnp.concatenate(parts)
+        if inverses.suits_gram(problem):
+            self.inverse = inverses.by_gram(problem, at.x, self.seen)
+        else:
+            model = Model.of((parts[0], weights, self.seen), along, self.sites)
+            self.inverse = inverses.by_multipliers(model, (eps + damping) * self._metric)
 
     @classmethod
     def of_derivative(cls, problem: Problem, sites: Sites, at: Iterate) -> "NewtonSystem":
@@ -83,74 +100,62 @@ class NewtonSystem:
         lagrangian, at = Lagrangian(problem, sites), stiffened(problem, at)
         return cls(lagrangian, at._replace(y=holding(lagrangian, at, at.rho(sites))))
 
-    def conditions(self, lagrangian: Lagrangian) -> Product:
-        """What is zero at a saddle point: the gradient of `phi`."""
-
-        def phi(z: Array) -> Array:
-            return lagrangian.evaluate(*self.split(z), self.rho, 0 * self.rho)[0]
-
-        return jax.grad(phi)
-
-    def step(self, shift: Array | float = 0.0) -> Step:
-        """Newton's step from the `root`, for bounds that are tighter by `shift / rho`."""
-        conditions, (x, y) = self.conditions(self._lagrangian), self.split(self.root)
-        residual, times = jax.linearize(conditions, self.root)
-        right = residual + jnp.append(0 * x, shift / self.rho)
-        damping = jnp.append(self._damping * self._metric, 0 * y)
-        step, solved = self.solve(lambda z: times(z) + damping * z, -right)
-        change = times(step)
-        shifts, surprises = (
-            self.split(each)[1] * self._inverse.rates / self.rho
-            for each in (change, conditions(self.root + step) - residual - change)
-        )
-        gradient, magnitudes = self.split(residual)[0], self._inverse.magnitudes(x)
-        move, turn = self.split(step)
-        gain = jnp.abs(dot(gradient, move)) + dot(jnp.abs(y), jnp.abs(self.split(change)[1]))
-        return Step(move, turn, solved, gradient, gain, magnitudes, shifts, surprises)
-
     def split(self, z: Array) -> list[Array]:
         return jnp.split(z, [self._size])
 
-    def solve(self, times: Product, right: Array) -> tuple[Array, Array]:
-        """The `z` with `times(z) == right`, and whether its true residual shows it to be that.
+    def step(self, shift: Array | float = 0.0) -> Step:
+        """Newton's step from the `root`, for bounds that are tighter by `shift / rho`."""
+        (x, y), (gradient, misses) = self.split(self.root), self.split(self.residual)
+        misses += divide(shift, self.inverse.rates)
+        step, image, solved = self.solve(-jnp.append(gradient, misses))
+        (move, turn), change = self.split(step), self.split(image)[1]
+        gain = jnp.abs(dot(gradient, move)) + dot(jnp.abs(y), jnp.abs(change))
+        gaps, shifts = (each * self.inverse.rates / self.rho for each in (misses, change))
+        there = self._lagrangian.evaluate(x + move, y + turn, self.rho, 0 * self.rho)[1]
+        found = (there.multipliers - turn - self.seen.multipliers) / self.rho
+        surprises = (self.inverse.rates != 0) * found - shifts
+        return Step(move, turn, solved, self.inverse.pull(turn), gain, gaps, shifts, surprises)
+
+    def solve(self, right: Array) -> tuple[Array, Array, Array]:
+        """The solution, its product with the system, and whether that shows it to be one.
 
         Where the right side pulls dependent rows apart, they hold in the least-squares sense.
         """
         # In these units a force, a miss, a move and a multiplier are all roots of an energy.
-        rates = self._inverse.rates / self._stiffness
+        rates = self.inverse.rates / self._stiffness
         units = jnp.append(lax.rsqrt(self._metric), jnp.sqrt(jnp.abs(rates)))
         softer = jnp.append(jnp.ones_like(self._metric), jnp.full_like(rates, 1 / self._stiffness))
         weights, scale = divide(softer, units), norm(right * units)
-        right = divide(right, scale)
+        right, (per_force, per_gap) = divide(right, scale), self.split(units)
 
         def error_of(z: Array, misses: Array) -> Array:
             (forces, gaps), size = self.split(misses * units), plain_norm(divide(z, units))
-            pulls = self.split(times(jnp.append(0 * forces, gaps * self.split(units)[1])) * units)[
-                0
-            ]
             # The stiff penalties magnify the rounding of a large solution.
             allowed = self._enough * jnp.minimum(size, 1) + jnp.minimum(self._noise * size, 1e-2)
-            gap = plain_norm(gaps)
+            gap, pulls = plain_norm(gaps), self.inverse.pull(gaps * per_gap) * per_force
             as_near_as_can_be = plain_norm(pulls) / (self._enough * gap)
             return jnp.maximum(
                 plain_norm(forces) / allowed, jnp.fmin(gap / allowed, as_near_as_can_be)
             )
 
         def one_round(last: _Round) -> _Round:
-            misses, rounds = right - times(last.z), last.mixing.rounds
+            image = jnp.concatenate(self._linear(*self.split(last.z))[0][:2])
+            misses, rounds = right - image - self._damping * last.z, last.mixing.rounds
             error = jnp.where(rounds > 0, error_of(last.z, misses), jnp.inf)
             # Once it is accurate enough, it goes on only while it gains fast.
             gains = error < last.error * jnp.where(error <= 1, 0.3, 0.9)
             idle = jnp.where(gains, 0, last.idle + 1)
-            best, least = select(error < last.error, (last.z, error), (last.best, last.error))
+            best, least = select(
+                error < last.error, ((last.z, image), error), (last.best, last.error)
+            )
             patience = jnp.where(least <= 1, 1, _MOST_IDLE_ROUNDS)
-            going = (least > self._inverse.aim) & (idle < patience) & (rounds < _MOST_ROUNDS)
-            step = self._inverse.times(jnp.where(going, misses, 0))
+            going = (least > self.inverse.aim) & (idle < patience) & (rounds < _MOST_ROUNDS)
+            step = self.inverse.times(jnp.where(going, misses, 0))
             z, mixing = last.mixing.next(last.z, step, weights)
             return _Round(z, mixing, best, least, idle, going & jnp.isfinite(step).all())
 
         zeros, never = jnp.zeros_like(right), jnp.full_like(scale, jnp.inf)
-        mixing = Anderson.at(zeros, self._inverse.memory or _MEMORY)
-        begun = _Round(zeros, mixing, zeros, never, jnp.int32(0), scale != 0)
+        mixing = Anderson.at(zeros, self.inverse.memory or _MEMORY)
+        begun = _Round(zeros, mixing, (zeros, zeros), never, jnp.int32(0), scale != 0)
         end = lax.while_loop(lambda last: last.going, one_round, begun)
-        return scale * end.best, (scale == 0) | (end.error <= 1)
+        return scale * end.best[0], scale * end.best[1], (scale == 0) | (end.error <= 1)

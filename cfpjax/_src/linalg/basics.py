@@ -9,13 +9,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from cfpjax._src import settings
 from cfpjax._src.linalg import products
 
 
 def dot(a: Array, b: Array) -> Array:
     """`a @ b` at full precision, where a GPU would otherwise round to TF32."""
     dimensions = ((a.ndim - 1,), (0,)), ((), ())
-    if b.ndim <= 2 and products.is_small_product(a.shape, b.shape, dimensions):
+    is_small = b.ndim <= 2 and products.is_small_product(a.shape, b.shape, dimensions)
+    if is_small and not settings.in_step.value:
         return products.summed_product(a, b, dimensions, a.dtype)
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 

@@ -1,7 +1,8 @@
 """Vector operations in the forms that XLA turns into fast native code.
 
 It vectorises a sum of slices, and a reduction it does not. Long sums loop over blocks of rows, so
-their compile time does not grow, and they can stop at the rows that are in use.
+their compile time does not grow, and they can stop at the rows that are in use. An accelerator
+would wait for the host at each block, so it gets plain products.
 """
 
 import functools
@@ -11,6 +12,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from cfpjax._src import settings
 
 Stored = Callable[[Array], Array]
 """Keeps an array from being fused into its users."""
@@ -58,6 +61,8 @@ def weighted_sum(stored: Stored, weights: Array, rows: Array, used: Array | None
         terms = [*before, *(weights[k] * rows[k] for k in range(len(rows)))]
         return stored(functools.reduce(operator.add, terms))
 
+    if not settings.on_cpu():
+        return (weights.reshape(len(rows), -1) * rows).sum(0)
     if len(rows) <= _MOST_UNROLLED:
         return total(weights, rows)
     head = len(rows) % _BLOCK or _BLOCK
@@ -73,7 +78,7 @@ def weighted_sum(stored: Stored, weights: Array, rows: Array, used: Array | None
 
 def add_outer(matrix: Array, left: Array, right: Array, used: Array) -> Array:
     """`matrix + outer(left, right)`, where the entries of `left` from `used` on are zero."""
-    if len(matrix) <= _MOST_UNROLLED:
+    if len(matrix) <= _MOST_UNROLLED or not settings.on_cpu():
         return matrix + jnp.outer(left, right)
 
     def add_block(index: Array, matrix: Array) -> Array:

@@ -124,6 +124,16 @@ class Method(Node):
         return False
 
 
+def require_object(method: Any) -> None:
+    if isinstance(method, type) and issubclass(method, Method):
+        name = method.__name__
+        raise TypeError(f"`method` is the class `{name}`. Pass an object of it: `{name}()`.")
+    if not isinstance(method, Method):
+        raise TypeError(
+            f"`method` must be a method object, such as `cfpjax.Auto()`, not {method!r}."
+        )
+
+
 def checked_step(method: Method, point: Point, memory: Any) -> Move:
     """`method.step`, with a clear error if the loop could not carry its result."""
     move, name = method.step(point, memory), f"`{type(method).__name__}.step`"

@@ -85,7 +85,9 @@ def round_inside(
             (misses == state.best.misses) & (worst(values) < worst(state.best.values))
         )
         best = select(first | (state.going & near & better), own, state.best)
-        going = wanted & (best.misses > 0) & (state.rounds < _MOST_ROUNDS)
+        # A point that misses by more than rounding would be mended into another answer.
+        going = state.going & wanted & (~first | near | small)
+        going &= (best.misses > 0) & (state.rounds < _MOST_ROUNDS)
         return _State(following, margins, best, state.rounds + 1, going)
 
     zeros, yes = jnp.zeros_like(lower), jnp.array(True)

@@ -3,7 +3,7 @@
 Each function here computes the same with the attribute and without it.
 """
 
-from cfpjax._src.native.kernel import LARGEST_FOOTPRINT, LOOP, if_small, in_turn
+from cfpjax._src.native.kernel import LARGEST_FOOTPRINT, LOOP, if_small, in_turn, is_tested
 from cfpjax._src.native.refill import map_if_small
 from cfpjax._src.native.row_sums import row_sum, with_row_sums
 
@@ -12,6 +12,7 @@ __all__ = [
     "LOOP",
     "if_small",
     "in_turn",
+    "is_tested",
     "map_if_small",
     "row_sum",
     "with_row_sums",

@@ -16,11 +16,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import jaxlib
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
 
-from cfpjax._src import jaxprs, settings
+from cfpjax._src import compat, jaxprs, settings
 
 LIBRARY_SIZE = 4096
 """From this many entries XLA hands a reduction to a library, which native code cannot call."""
@@ -29,7 +27,6 @@ LARGEST_FOOTPRINT = 8000
 LOOP = "cfpjax_loop"
 """Names a loop in a jaxpr that ignores the passes after it has ended, and so needs no mask."""
 _WANTED = os.environ.get("CFPJAX_NATIVE") != "0"
-_TESTED = (0, 10) <= tuple(map(int, jaxlib.__version__.split(".")[:2])) <= (0, 12)
 _DTYPES = frozenset({"bool", "float32", "float64", "int32", "int64", "uint32"})
 _SUPPORTED = frozenset(
     """abs add add_any and argmax argmin broadcast_in_dim clamp concatenate cond
@@ -43,12 +40,16 @@ _SUPPORTED = frozenset(
 )
 
 
+def is_tested() -> bool:
+    return compat.JAXLIB.startswith(compat.NATIVE_RELEASES)
+
+
 def is_available() -> bool:
     """Whether the attribute is safe here. A partitioned function would hold collectives."""
     mesh = jax.sharding.get_abstract_mesh()
     return (
         _WANTED
-        and _TESTED
+        and is_tested()
         and settings.on_cpu()
         and (jax.device_count() == 1 or (not mesh.empty and mesh.are_all_axes_manual))
     )
@@ -74,7 +75,7 @@ def _call(jitted: Callable[..., Any], *args: Any, **attributes: str) -> Any:
     # jaxlib 0.10 aborts if a marked function has an argument that it does not use. Without the
     # barrier, XLA would move a constant argument into the function, and so leave it unused.
     results = jitted(*lax.optimization_barrier(args))
-    return set_xla_metadata(results, inlineable="false", **attributes)
+    return compat.with_attributes(results, inlineable="false", **attributes)
 
 
 def mark(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
+from cfpjax._src import compat
 from cfpjax._src.native import kernel
 
 _LONG_REDUCTION = 12
@@ -44,7 +45,10 @@ class Lanes:
     def map(self, closed: Any, shared: Sequence[Array], mapped: Sequence[Array]) -> list[Array]:
         """Run a closed jaxpr along the leading axis of `mapped`."""
         results = self._evaluate(closed, [*shared, *(jnp.moveaxis(each, 0, -1) for each in mapped)])
-        return [jnp.moveaxis(each, -1, 0) for each in self._widen(results, closed.jaxpr.outvars)]
+        return [
+            jnp.moveaxis(each, -1, 0)
+            for each in self._widen(results, compat.opened(closed).outvars)
+        ]
 
     def run_loop(self, equation: Any, going: Any, step: Any, start: list[Array]) -> list[Array]:
         return lax.while_loop(lambda carry: going(carry).any(), step, start)
@@ -55,7 +59,7 @@ class Lanes:
         return [lax.select(jnp.broadcast_to(mask, a.shape), a, b) for a, b in pairs]
 
     def _evaluate(self, closed: Any, inputs: Sequence[Array]) -> list[Array]:
-        jaxpr = closed.jaxpr
+        jaxpr = compat.opened(closed)
         values = dict(zip(jaxpr.constvars + jaxpr.invars, (*closed.consts, *inputs), strict=True))
 
         def read(variable: Any) -> Any:
@@ -118,7 +122,7 @@ class Lanes:
 
         def going(carry: list[Array]) -> Array:
             results = self._evaluate(params["cond_jaxpr"], [*inputs[:first], *carry])
-            return self._widen(results, params["cond_jaxpr"].jaxpr.outvars)[0]
+            return self._widen(results, compat.opened(params["cond_jaxpr"]).outvars)[0]
 
         def step(carry: list[Array]) -> list[Array]:
             results = self._evaluate(params["body_jaxpr"], [*inputs[first:second], *carry])

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from cfpjax._src import compat
 from cfpjax._src.linalg.basics import dot
 from cfpjax._src.linalg.products import replace_products
 from cfpjax._src.native import kernel
@@ -37,7 +38,9 @@ def with_row_sums(function: Callable[[Array], Array], y: Array) -> Array:
         return row_sum if fits and real and _pays(b.shape) else None
 
     closed = jax.make_jaxpr(function)(y)
-    return jax.core.eval_jaxpr(replace_products(closed.jaxpr, replace), closed.consts, y)[0]
+    return jax.core.eval_jaxpr(replace_products(compat.opened(closed), replace), closed.consts, y)[
+        0
+    ]
 
 
 def _pays(shape: tuple[int, ...]) -> bool:

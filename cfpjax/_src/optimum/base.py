@@ -1,12 +1,20 @@
 """What a method for the optimum supplies beyond a step."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, Literal
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 
+from cfpjax._src.engine import loop
+from cfpjax._src.engine.job import Rules
+from cfpjax._src.engine.rules import Budget, Recording, Stall
 from cfpjax._src.methods.base import Best, Method
 from cfpjax._src.problem.problem import Point, Problem, Shape
+from cfpjax._src.solution import Solution
+from cfpjax._src.status import UNFINISHED
 from cfpjax._src.verify import Candidate
 
 PATIENCE = 2000
@@ -17,6 +25,33 @@ class Search(Method):
 
     even = False
     """Whether like problems take about as many steps, of about the same cost."""
+
+    def run(
+        self,
+        problem: Problem,
+        begun: Solution,
+        max_steps: Array,
+        patience: Any,
+        rules: Rules,
+        axis: str | None,
+    ) -> tuple[Solution, Candidate, Any]:
+        """Its best point, its claim, and its warm start. A tenth of the steps is left over."""
+        own, start, restored = self.posed(problem)
+        begun = dataclasses.replace(begun, x=start, conflict=jnp.zeros(own.shape.rows, start.dtype))
+        (stage,), budget = self._stages(problem.shape), max_steps - max_steps // 10
+        if stage.careful:
+            stage = stage if patience is None else stage._replace(patience=patience)
+            found, (memory, _) = loop.run_stage(stage, own, begun, budget, rules, axis)
+        else:
+            watching = [Budget(budget), Stall(UNFINISHED), *rules, Recording()]
+            found, memory = loop.run(self, watching, own, begun, axis)
+        candidate = self.candidate(own, found.x, memory)
+        if found.history is not None and found.history.iterates is not None:
+            iterates = jax.vmap(restored)(found.history.iterates)
+            found.history = found.history._replace(iterates=iterates)
+        found.x = restored(found.x)
+        found.conflict = found.conflict[own.shape.rows - problem.shape.rows :]
+        return found, candidate._replace(x=restored(candidate.x)), self._warm(memory)
 
     def _has_converged(self, point: Point, memory: Any) -> Array:
         raise NotImplementedError

@@ -31,7 +31,7 @@ from cfpjax._src.problem import reductions
 from cfpjax._src.problem.problem import Point, Problem, Shape, worst
 from cfpjax._src.qp.polyhedron import Polyhedron, Projected, project_origin
 from cfpjax._src.verify import Candidate
-from cfpjax._src.verify.infeasible import check_convexity
+from cfpjax._src.verify.infeasible import check_certificate, check_convexity
 
 _LARGEST_METRIC = 1024
 _MOST_FAILURES = 4
@@ -138,7 +138,10 @@ class Descent(Search):
             | (convexity.conflict * problem.assumed_convex).any()
             | (memory.plateau.length > 200 + 10 * x.size)
         )
-        return Move(moved, memory, evaluations=1, stuck=stuck)
+        ray = jnp.where(projected.empty, projected.weights, 0)
+        minorants = cuts.take(projected.rows).minorants(x, ray)
+        finding = check_certificate(problem, minorants, jnp.abs(ray))[0]
+        return Move(moved, memory, evaluations=1, stuck=stuck, finding=finding)
 
     def _stages(self, shape: Shape) -> tuple[Stage, ...]:
         return (Stage(self, careful=True, patience=2**29),)
@@ -285,5 +288,9 @@ def _propose(cuts: Cuts, memory: _Memory, margin: Array) -> tuple[Array, Array, 
         step,
         level,
         weights,
-        projected._replace(point=there, solved=projected.solved & weights.any()),
+        projected._replace(
+            point=there,
+            weights=projected.weights * inverse[projected.rows],
+            solved=projected.solved & weights.any(),
+        ),
     )

@@ -30,7 +30,7 @@ def balanced(problem: Problem, x: Array, duals: Sequence[Array]) -> Candidate:
     """For a method whose `x` is by construction the point less the normals that these stand for."""
     pairs = zip(problem.blocks, duals, strict=True)
     flat = problem.join([norm(each) if has_vector(block) else each for block, each in pairs])
-    return Candidate(x, flat, jnp.zeros_like(x))
+    return Candidate(x, flat, jnp.zeros_like(x), blockwise=duals)
 
 
 def accuracy(problem: Problem, x: Array) -> Array:

@@ -31,7 +31,7 @@ from cfpjax._src.problem.blocks import Block, Projector
 from cfpjax._src.problem.problem import Point, Problem, Shape
 from cfpjax._src.qp.polyhedron import Factors, Polyhedron, project_origin, project_origin_again
 from cfpjax._src.verify import Candidate
-from cfpjax._src.verify.infeasible import Finding, check_convexity
+from cfpjax._src.verify.infeasible import Finding, check_certificate, check_convexity
 
 DENSE_ENTRIES = 2**22
 _LARGE_POOL = 64
@@ -133,10 +133,10 @@ class Haugazeau(Search):
         x = problem.start - ascent.adjoint(dualized, memory.ascent.ahead, point.x)
         pool, failed, finding = memory.pool, jnp.array(False), Finding.nothing(problem)
         if pooled.shape.rows:
-            x, pool, failed, convexity = _project(
+            x, pool, failed, found = _project(
                 pooled, pooled.evaluate(point.x), pool, x, point.margin
             )
-            finding = convexity._replace(conflict=_embed(problem, pooled, convexity.conflict))
+            finding = found._replace(conflict=_embed(problem, pooled, found.conflict))
         misses = jnp.where(self._has_converged(point, memory), memory.misses + 1, 0)
         memory = _Memory(x, pool, ascent.advance(dualized, memory.ascent, x), misses)
         stuck, busy = (
@@ -156,7 +156,8 @@ class Haugazeau(Search):
         x = jnp.where(memory.misses > 0, memory.x, x)
         found = balanced(problem, x, duals)
         converged = norm(x - memory.x) + memory.ascent.residual <= 4 * accuracy(problem, x)
-        return Candidate(x, problem.signed(found.duals, x), jnp.where(converged, 0 * x, jnp.nan))
+        subgradient = jnp.where(converged, 0 * x, jnp.nan)
+        return found._replace(duals=problem.signed(found.duals, x), subgradient=subgradient)
 
     def _divide(self, problem: Problem) -> tuple[Problem, list[Block]]:
         """The problem of the blocks whose cuts are pooled, and the other blocks."""
@@ -272,4 +273,9 @@ def _project(
     faint = (floor > pool.level) & (floor <= problem.promised + rounding)
     pool = pool._replace(level=jnp.where(faint, 1.25 * floor, pool.level))
     moved, following = select(projected.solved, (moved, following), (x, pool))
-    return moved, following, ~(projected.solved | faint), convexity
+    # Haugazeau's own cut comes from no one value, so a certificate must do without it.
+    ray = jnp.where(projected.rows == len(slack) - 1, 0, projected.weights)
+    minorants = local.take(projected.rows).minorants(x, ray)
+    finding = check_certificate(problem, minorants, jnp.abs(ray))[0]
+    finding = select(convexity.nonconvex, convexity, finding)
+    return moved, following, ~(projected.solved | faint), finding

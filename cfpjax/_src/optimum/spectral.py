@@ -16,7 +16,6 @@ from cfpjax._src.linalg.basics import divide, dot, epsilon, largest, norm, selec
 from cfpjax._src.methods.base import Move, Stage
 from cfpjax._src.node import static
 from cfpjax._src.optimum.base import Search, secant_terms
-from cfpjax._src.problem.blocks import Projector
 from cfpjax._src.problem.problem import Point, Problem, Shape
 from cfpjax._src.tolerances import Tolerances
 from cfpjax._src.verify import Candidate
@@ -86,9 +85,7 @@ class Spectral(Search):
             terms = secant_terms(memory.curvature, x)
             return Candidate(x, duals, memory.slope + normal, terms=terms)
         lagrangian = Lagrangian(problem, self.sites)
-        y = lagrangian.multipliers(problem.split(duals))
-        if any(isinstance(block, Projector) for block in problem.blocks):
-            y = y.at[self.sites.constraints[0]].set(normal)
+        y = lagrangian.multipliers(x, [normal] * len(problem.blocks))
         at = in_one_unit(self.sites, x, y, memory.slope, memory.curvature)
         return Candidate.of_iterate(lagrangian, at)
 

@@ -11,8 +11,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.interpreters import ad, batching
+from jax.interpreters import ad
 
+from cfpjax._src import compat
 from cfpjax._src.primitive import lowering
 from cfpjax._src.primitive.lowering import Axes, Body, Spec
 
@@ -104,4 +105,4 @@ def _batch(batch: Any, arrays: Sequence[Array], axes: Axes, body: Linear) -> tup
 
 ad.primitive_jvps[_linear_p] = _jvp
 ad.primitive_transposes[_linear_p] = _transpose
-batching.fancy_primitive_batchers[_linear_p] = _batch
+compat.define_batching(_linear_p, _batch)

@@ -12,9 +12,9 @@ from jax.extend.core import Primitive
 from jax.interpreters import mlir
 from jax.sharding import NamedSharding, PartitionSpec
 
-from cfpjax._src import jaxprs, settings
+from cfpjax._src import compat, jaxprs, settings
 from cfpjax._src.engine.job import compiled
-from cfpjax._src.programs.feasibility import Program
+from cfpjax._src.programs.program import Program
 
 Axes = tuple[int | None, ...]
 Spec = jax.ShapeDtypeStruct
@@ -45,7 +45,7 @@ def primitive_of_bodies(name: str) -> Primitive:
 def bind(primitive: Primitive, body: Body, arrays: Sequence[Any]) -> list[Array]:
     """In a `shard_map`, all the inputs are made to vary alike, as they do for JAX's own."""
     if jax.sharding.get_abstract_mesh().manual_axes:
-        own = [jaxprs.varying(jax.typeof(each)) for each in arrays]
+        own = [compat.varying(jax.typeof(each)) for each in arrays]
         missing = [tuple(frozenset().union(*own) - each) for each in own]
         arrays = [lax.pcast(*pair, to="varying") for pair in zip(arrays, missing, strict=True)]
     return primitive.bind(*arrays, body=body)
@@ -65,7 +65,7 @@ def stacked(specs: Sequence[Spec], members: int) -> tuple[Spec, ...]:
 @settings.unguarded
 def run_compiled(primitive: Primitive, *arrays: Array, body: Body) -> Sequence[Array]:
     """On concrete arrays. The code stays with the program, and goes when that does."""
-    known = body.program.compiled_bodies
+    known = body.program.known
     if body not in known:
         known[body] = compiled(lambda *arrays: primitive.bind(*arrays, body=body))
     return known[body](*arrays)
@@ -73,9 +73,8 @@ def run_compiled(primitive: Primitive, *arrays: Array, body: Body) -> Sequence[A
 
 def _types(*avals: Any, body: Body) -> tuple[list[Any], Any]:
     whole = NamedSharding(jax.sharding.get_abstract_mesh(), PartitionSpec())
-    like = jax.core.ShapedArray(
-        (), bool, sharding=whole, manual_axis_type=avals[0].manual_axis_type
-    )
+    like = jax.core.ShapedArray((), bool, sharding=whole)
+    like = compat.with_varying(like, compat.varying(avals[0]))
     return [like.update(each.shape, each.dtype) for each in body.outputs], body.program.effects
 
 
@@ -88,7 +87,7 @@ def _lower(platform: str | None, ctx: Any, *operands: Any, body: Body) -> Any:
         settings.tracing(),
         jax.enable_x64(body.program.working.template.x64),
     ):
-        if not ctx.dim_var_values:
+        if not compat.has_platform_index(ctx):
             return mlir.lower_fun(body.__call__, multiple_results=True)(ctx, *operands)
         # An export for several platforms passes their index to every function, in the caller's
         # integer type. So the body is lowered as a module of its own.

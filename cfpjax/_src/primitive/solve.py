@@ -8,20 +8,21 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
-from jax.interpreters import ad, batching
+from jax.interpreters import ad
 from jax.sharding import NamedSharding, PartitionSpec
 
-from cfpjax._src import derivative, jaxprs, settings
+from cfpjax._src import compat, derivative, jaxprs, settings
 from cfpjax._src.batching import Batch
 from cfpjax._src.engine.job import Inputs, Result
-from cfpjax._src.node import is_staging
+from cfpjax._src.node import is_staging, is_traced
 from cfpjax._src.primitive import linear, lowering, no_derivative
 from cfpjax._src.primitive.lowering import Axes, Body
-from cfpjax._src.programs.feasibility import Program
+from cfpjax._src.programs.program import Program
 from cfpjax._src.solution import Solution
-from cfpjax._src.status import Status
+from cfpjax._src.status import Note, Status
 
 
 def answer(program: Program, inputs: Inputs, traced: bool) -> Solution:
@@ -85,14 +86,17 @@ class _Tangent(linear.Linear):
     moving: tuple[int, ...]
 
     def __call__(self, *arrays: Array) -> Sequence[Array]:
-        *inputs, status, words = arrays[: self.fixed]
+        (*inputs, status, words), program = arrays[: self.fixed], self.program.working
         changes = dict(zip(self.moving, arrays[self.fixed :], strict=True))
-        function = functools.partial(self.program.working.differentiable, self.solve.hosted)
+        function = functools.partial(program.question.differentiable, program, self.solve.hosted)
         batches = [axes for axes, _ in self.solve.batches]
         tangent = functools.partial(derivative.tangent, function, next(iter(batches), None))
         for axes in batches[1:]:
             tangent = jax.vmap(tangent, (list(axes), 0, 0, {k: axes[k] for k in changes}))
-        found = jax.tree.leaves(tangent(inputs, words, status == Status.FEASIBLE.value, changes))
+        with settings.in_step(bool(batches)):
+            found = jax.tree.leaves(
+                tangent(inputs, words, status == Status.FEASIBLE.value, changes)
+            )
         return [each.astype(spec.dtype) for each, spec in zip(found, self.outputs, strict=True)]
 
 
@@ -102,7 +106,7 @@ _solve_p = lowering.primitive_of_bodies("cfpjax_solve")
 @_solve_p.def_impl
 @settings.unguarded
 def _(*inputs: Array, body: _Solve) -> Sequence[Array]:
-    if not (body.hosted and body.is_one_batch and body.program.runs_in_python):
+    if not (body.hosted and body.is_one_batch):
         return lowering.run_compiled(_solve_p, *inputs, body=body)
     found = settings.on_platform_of(inputs, functools.partial(body.run, hosted=True))
     return list(map(jnp.asarray, found))
@@ -132,17 +136,22 @@ def _changes(
     body: _Solve, inputs: Sequence[Array], outputs: Sequence[Array], changes: dict[int, Array]
 ) -> dict[int, Array]:
     """Those of the outputs that have a derivative, by their places."""
-    if not body.program.fields_with_derivative:
+    if not (fields := body.program.question.fields_with_derivative):
         return no_derivative.refused(list(changes.values()), outputs)
     (solution, words), numbered = body.result(outputs), body.result(range(len(outputs))).solution
-    places = jax.tree.leaves([vars(numbered)[name] for name in body.program.fields_with_derivative])
+    places = jax.tree.leaves([vars(numbered)[name] for name in fields])
     specs = tuple(body.outputs[k] for k in places)
+    if body.hosted and not is_traced(solution.notes):  # An engine's answer needs more code.
+        body = dataclasses.replace(
+            body, hosted=bool((np.asarray(solution.notes) & Note.TRIED).any())
+        )
     tangent = _Tangent(body.program, specs, len(inputs) + 2, body, tuple(changes))
+    inputs = body.program.without_start(inputs)
     found = linear.bind(tangent, *inputs, solution.status, words, *changes.values())
     return dict(zip(places, found, strict=True))
 
 
-batching.fancy_primitive_batchers[_solve_p] = _batch
+compat.define_batching(_solve_p, _batch)
 ad.primitive_jvps[_solve_p] = _jvp
 
 

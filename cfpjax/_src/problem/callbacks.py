@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 
-from cfpjax._src import words
+from cfpjax._src import compat, words
 from cfpjax._src.node import is_traced
 from cfpjax._src.problem.labels import is_labelled
 
@@ -208,4 +208,4 @@ mlir.register_lowering(
     _product_p, mlir.lower_fun(_product, multiple_results=False), cacheable=False
 )
 ad.deflinear2(_product_p, lambda cotangent, _, matrix: [matrix.T @ cotangent])
-batching.fancy_primitive_batchers[_product_p] = _batched
+compat.define_batching(_product_p, _batched)

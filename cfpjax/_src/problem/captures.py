@@ -82,7 +82,8 @@ class Captures:
     Attributes:
         opaque: Whether they reach something that cannot be watched.
         has_numbers: Whether they may read a number that can change.
-        wide_integers: The arrays that they reach with an integer that 32 bits cannot hold.
+        arrays: Those of NumPy that they reach, as far as the search went.
+        wide_integers: Those with an integer that 32 bits cannot hold.
     """
 
     def __init__(self, functions: Iterable[Any], own: Collection[Any] = ()) -> None:
@@ -93,6 +94,7 @@ class Captures:
         self._names: set[str] = set()
         self._namespaces: list[Any] = []
         self.opaque = self.has_numbers = False
+        self.arrays: list[np.ndarray] = []
         self.wide_integers: list[np.ndarray] = []
         try:
             self._search()
@@ -149,6 +151,8 @@ class Captures:
             self.has_numbers |= isinstance(value, numbers.Number) and not isinstance(value, bool)
             if isinstance(value, np.integer) and wraps(value):
                 self.wide_integers.append(np.asarray(value))
+            if not (_is_pure(module := type(value).__module__) or module in _STANDARD):
+                yield from self._in_member(value)
         elif type(value) is np.ndarray:
             self._watch_array(value)
         elif isinstance(value, types.ModuleType | type):
@@ -165,7 +169,14 @@ class Captures:
         else:
             yield from self._in_object(value)
 
+    def _in_member(self, value: Any) -> Iterator[Any]:
+        """A member of an enum, or a number or string whose class is the user's, has attributes."""
+        yield type(value)
+        for name in getattr(value, "__dict__", ()):
+            yield self._watch(_item, vars(value), name)
+
     def _watch_array(self, array: np.ndarray) -> None:
+        self.arrays.append(array)
         if wraps(array):
             self.wide_integers.append(array)
         total = array.nbytes + sum(len(each[-1]) for each in self._arrays)

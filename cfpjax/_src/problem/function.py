@@ -12,6 +12,8 @@ from cfpjax._src.problem.operators import Operator
 from cfpjax._src.problem.trace import Trace
 
 _PROBES = 8
+_MOST_TANGENTS = 2**26
+"""Entries that one pass of forward mode may hold. A larger Jacobian takes several passes."""
 
 
 class Function:
@@ -53,7 +55,16 @@ class Function:
     def jacobian(self, x: Array, forward: bool = False) -> Array:
         rows, size = self.shape
         forward = forward or size <= rows or not self.trace.has_reverse_mode
-        return (jax.jacfwd if forward and self.trace.has_forward_mode else jax.jacrev)(self)(x)
+        if not (forward and self.trace.has_forward_mode):
+            return jax.jacrev(self)(x)
+        if self.trace.has_reverse_mode or self.trace.tangent_entries <= _MOST_TANGENTS:
+            return jax.jacfwd(self)(x)
+
+        def column(place: Array) -> Array:
+            return jax.jvp(self, (x,), (jax.nn.one_hot(place, size, dtype=x.dtype),))[1]
+
+        together = max(size * _MOST_TANGENTS // self.trace.tangent_entries, 1)
+        return lax.map(column, jnp.arange(size), batch_size=together).T
 
     def row_norms(self, x: Array, seed: Array | int) -> Array:
         """The gradient norm of each value: exact where that is cheap, otherwise estimated."""

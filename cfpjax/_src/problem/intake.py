@@ -10,8 +10,14 @@ from cfpjax._src.node import PyTree
 from cfpjax._src.problem import labels
 from cfpjax._src.problem.callbacks import HostMatrix, ScipyFunction
 from cfpjax._src.problem.labels import Axis
+from cfpjax._src.problem.layout import ARRAYS
 from cfpjax._src.problem.objective import Goal
-from cfpjax._src.problem.sets import Box, Linear, Set
+from cfpjax._src.problem.sets import Box, Linear, Set, is_constraint
+
+ORDER = (
+    "Unlike in SciPy, the constraints come before the start, as in `solve(constraints, x0)` and "
+    "`minimize(objective, constraints, x0)`. Bounds go among them, and `()` stands for none."
+)
 
 
 def is_foreign(kind: type) -> bool:
@@ -23,6 +29,17 @@ def is_foreign(kind: type) -> bool:
 
 def as_tuple(args: Any) -> tuple[Any, ...]:
     return tuple(args) if isinstance(args, list | tuple) else (args,)
+
+
+def require_order(x0: PyTree, constraints: PyTree, name: str) -> None:
+    """Numbers are no constraints. If the start is no numbers either, the two were swapped."""
+
+    def is_data(tree: PyTree) -> bool:
+        leaves = jax.tree.leaves(tree, is_constraint)
+        return bool(leaves) and all(isinstance(a, ARRAYS) or labels.is_labelled(a) for a in leaves)
+
+    if is_data(constraints) and not is_data(x0):
+        raise TypeError(f"`constraints` and `{name}` seem to be swapped. {ORDER}")
 
 
 def convert(x0: PyTree, constraints: PyTree, args: PyTree) -> tuple[PyTree, PyTree, PyTree]:

@@ -69,6 +69,10 @@ class _AsWritten(Node):
         return jax.core.eval_jaxpr(self.trace.jaxpr, inputs[:count], *inputs[count:])[0]
 
 
+def as_written(function: Function) -> Callable[[Array], Array]:
+    return _AsWritten(function.trace, function.inputs)
+
+
 def restated(block: Any, first: int | None = None) -> Set:
     operator = getattr(block, "operator", block)
     levels: Callable[[Array], Array]
@@ -77,7 +81,7 @@ def restated(block: Any, first: int | None = None) -> Set:
     elif isinstance(operator, Dense | Sparse):
         levels = Partial(_rows, operator.matrix)
     elif hasattr(operator, "function"):
-        levels = _AsWritten(operator.function.trace, operator.function.inputs)
+        levels = as_written(operator.function)
     else:
         levels = Partial(jnp.ravel)
     if isinstance(block, Projector):

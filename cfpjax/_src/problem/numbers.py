@@ -7,7 +7,6 @@ of integer arithmetic has a floating-point twin, which takes its place if it has
 """
 
 import functools
-import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -17,7 +16,8 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
-from cfpjax._src import jaxprs
+from cfpjax._src import compat, jaxprs
+from cfpjax._src.graph import Flat, Node
 
 _FEW = 64
 _ARITHMETIC = set(
@@ -27,7 +27,7 @@ _CANNOT_OVERFLOW = set(
     """abs broadcast_in_dim concatenate copy dynamic_slice gather max min neg reduce_max reduce_min
     reshape rev select_n slice squeeze stack transpose""".split()  # noqa: SIM905
 )
-_PROMOTING = "clip", "_where"
+_PROMOTING = "clip", "where"
 
 
 def wraps(value: Any) -> bool:
@@ -60,8 +60,8 @@ def is_free(equation: Any, index: int) -> bool:
 def _free(jaxpr: Any) -> Iterator[float]:
     for equation in jaxpr.eqns:
         yield from (float(v.val) for k, v in enumerate(equation.invars) if is_free(equation, k))
-        if equation.primitive.name == "scan":
-            yield from _free(jaxprs.body(equation))
+        for each in jaxprs.controlled(equation):
+            yield from _free(each)
 
 
 def literals(jaxpr: Any) -> tuple[np.ndarray, list[int]]:
@@ -76,85 +76,108 @@ def literals(jaxpr: Any) -> tuple[np.ndarray, list[int]]:
 
 
 def may_wrap(jaxpr: Any) -> bool:
-    return any(
-        each.primitive.name in _ARITHMETIC and _is_int32(each) for each in jaxprs.equations(jaxpr)
-    )
+    sums = (each for each in jaxprs.equations(jaxpr) if each.primitive.name in _ARITHMETIC)
+    return any(_is_int32(each.outvars[0]) for each in sums)
+
+
+class _Numbered(Flat):
+    """With a node `number` for each free literal. Only calls that may pass on a wrap are opened."""
+
+    def __init__(self, jaxpr: Any, moving: Sequence[bool]) -> None:
+        self._own = set(map(id, jaxpr.eqns))
+        super().__init__(jaxpr, moving)
+
+    def _whole(self, equation: Any, inputs: Sequence[Node]) -> str | None:
+        promotes = jaxprs.jax_name(equation) in _PROMOTING and any(map(_is_int32, inputs))
+        is_whole = [each.aval.dtype == np.int32 for each in equation.outvars]
+        return None if equation.primitive.name == "jit" and (all(is_whole) or promotes) else "call"
+
+    def _equation(self, equation: Any, inputs: list[Node], origin: Any) -> list[Node]:
+        for index, each in enumerate(inputs):
+            if id(equation) in self._own and is_free(equation, index):
+                inputs[index] = self._add(Node("number", aval=each.aval, run=each.run))
+        parts = jaxprs.controlled(equation) if equation.primitive.name != "scan" else ()
+        if id(equation) not in self._own or not any(True for each in parts for _ in _free(each)):
+            return super()._equation(equation, inputs, origin)
+        bodies = [_Numbered(each, [True] * len(compat.opened(each).invars)) for each in parts]
+        node = self._add(Node("control", inputs, {"equation": equation, "bodies": bodies}))
+        return self._results(node, [each.aval for each in equation.outvars])
 
 
 def rewritten(jaxpr: Any, places: Sequence[int]) -> Callable[..., Array]:
     """The function of `(x, *constants, *data)`. With `places`, literals come in last."""
-    count = len(jaxpr.constvars)
+    graph, count = _Numbered.of_function(jaxpr), len(jaxpr.constvars)
+    free = dict(zip((node for node in graph.nodes if node.op == "number"), places, strict=False))
 
     def function(x: Array, *rest: Array) -> Array:
-        numbers = list(jnp.unstack(rest[count])) if places else []
-        inputs = *rest[:count], x, *rest[count + bool(places) :]
-        given = iter([numbers[place] for place in places]) if places else None
-        return _run(jaxpr, [(each, None) for each in inputs], given)[0][0]
+        numbers, twins = list(jnp.unstack(rest[count])) if places else [], dict[Node, _Twin]()
+
+        def step(node: Node, inputs: list[Any]) -> Any:
+            if node in free:
+                return numbers[free[node]].astype(node.aval.dtype)
+            if node.op == "control":
+                runs = [functools.partial(body.run, step=step) for body in node.params["bodies"]]
+                return _controlled(node.params["equation"], runs, inputs)
+            return _unwrapped(node, inputs, twins)
+
+        return graph.run((*rest[:count], x, *rest[count + bool(places) :]), step)[0]
 
     return function
 
 
-_Twinned = tuple[Any, Callable[[], Array] | None]
-"""An array and, if it may have wrapped, a function that computes it in floats."""
+def _controlled(equation: Any, runs: Sequence[Any], inputs: list[Any]) -> list[Any]:
+    """A `cond` or a `while`, with other functions in the place of its jaxprs."""
+    inputs = [jnp.asarray(a, v.aval.dtype) for a, v in zip(inputs, equation.invars, strict=True)]
+    if equation.primitive.name == "cond":
+        return lax.switch(inputs[0], runs, inputs[1:])
+    first = equation.params["cond_nconsts"]
+    end = first + equation.params["body_nconsts"]
+    return lax.while_loop(
+        lambda carry: runs[0]([*inputs[:first], *carry])[0],
+        lambda carry: runs[1]([*inputs[first:end], *carry]),
+        inputs[end:],
+    )
 
 
-def _run(jaxpr: Any, inputs: Sequence[_Twinned], numbers: Iterator[Array] | None) -> list[_Twinned]:
-    def step(equation: Any, inputs: list[_Twinned]) -> list[_Twinned]:
-        for index, atom in enumerate(equation.invars):
-            if numbers is not None and is_free(equation, index):
-                inputs[index] = next(numbers).astype(atom.aval.dtype), None
-        return _step(equation, inputs, numbers)
-
-    return jaxprs.interpret(jaxpr, inputs, step, lambda constant: (constant, None))
+_Twin = Callable[[], Array]
+"""Computes in floats an integer that may have wrapped."""
 
 
-def _step(equation: Any, inputs: list[_Twinned], numbers: Iterator[Array] | None) -> list[_Twinned]:
-    op, params, arrays = equation.primitive.name, equation.params, [each for each, _ in inputs]
-    twinned = any(twin for _, twin in inputs)
-    if op == "scan":
-        body = jaxprs.body(equation)
-        own = numbers and list(itertools.islice(numbers, len(list(_free(body)))))
-
-        def step(inputs: list[Any], _: None) -> tuple[list[Any], None]:
-            outputs = _run(body, [(each, None) for each in inputs], iter(own) if own else None)
-            return [each for each, _ in outputs], None
-
-        return [(each, None) for each in jaxprs.rescan(equation, arrays, step)[0]]
-    if op == "jit" and (
-        _is_int32(equation) or (twinned and jaxprs.jax_name(equation) in _PROMOTING)
-    ):
-        return _run(jaxprs.body(equation), inputs, None)
-    if _is_int32(equation) and (op in _ARITHMETIC or (twinned and op in _CANNOT_OVERFLOW)):
-
-        def twin() -> Array:
-            # The first input of a choice, and the later ones of a look-up, are no numbers.
-            kept = (
-                range(1) if op == "select_n" else range(1, 99 * (op in ("gather", "dynamic_slice")))
-            )
-            floats = [each[0] if k in kept else _float(*each) for k, each in enumerate(inputs)]
-            typed = {key: None for key in ("preferred_element_type", "out_dtype") if key in params}
-            return equation.primitive.bind(*floats, **params | typed)
-
-        return [(jaxprs.bind(equation, *arrays)[0], functools.cache(twin))]
-    if twinned and op == "convert_element_type" and _is_int32(equation):
-        return [(jaxprs.bind(equation, *arrays)[0], inputs[0][1])]
-    if (
-        twinned
+def _unwrapped(node: Node, inputs: list[Any], twins: dict[Node, _Twin]) -> Any:
+    """The node's value. Where an integer becomes a float, its twin stands in if it has wrapped."""
+    op, own = node.op, [twins.get(each) for each in node.inputs]
+    if _is_int32(node) and (op in _ARITHMETIC or (any(own) and op in _CANNOT_OVERFLOW)):
+        twins[node] = functools.cache(functools.partial(_in_floats, node, inputs, own))
+    elif op == "convert_element_type" and _is_int32(node) and own[0]:
+        twins[node] = own[0]
+    elif (
+        any(own)
         and op in ("convert_element_type", "dot_general")
-        and jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.inexact)
+        and jnp.issubdtype(node.aval.dtype, jnp.inexact)
     ):
-        floats = [each if twin is None else _float(each, twin) for each, twin in inputs]
-        return [(equation.primitive.bind(*floats, **params), None)]
-    return [(each, None) for each in jaxprs.bind(equation, *arrays)]
+        inputs = [
+            a if twin is None else _float(a, twin) for a, twin in zip(inputs, own, strict=True)
+        ]
+    return node.computed(inputs)
 
 
-def _float(array: Any, twin: Callable[[], Array] | None) -> Array:
+def _in_floats(node: Node, inputs: list[Any], twins: list[_Twin | None]) -> Array:
+    floats = list(map(_float, inputs, twins))
+    if node.op == "select_n":  # Neither a choice nor an index is a number.
+        floats[0] = inputs[0]
+    if node.op in ("gather", "dynamic_slice"):
+        floats[1:] = inputs[1:]
+    typed = {key: None for key in ("preferred_element_type", "out_dtype") if key in node.params}
+    return node.run(*floats, **typed)  # type: ignore[misc]
+
+
+def _float(array: Any, twin: _Twin | None) -> Array:
     exact = lax.convert_element_type(array, jnp.float32)
     return exact if twin is None else jnp.where(jnp.abs(twin() - exact) > 2**30, twin(), exact)
 
 
-def _is_int32(equation: Any) -> bool:
-    return all(each.aval.dtype == np.int32 for each in equation.outvars) and bool(equation.outvars)
+def _is_int32(value: Any) -> bool:
+    return value.aval is not None and value.aval.dtype == np.int32
 
 
 def looks_wrapped(closed: Any) -> bool:
@@ -188,6 +211,6 @@ def whole_numbers(closed: Any) -> Iterator[np.ndarray]:
     for each in closed.consts:
         if not isinstance(each, jax.core.Tracer) and each.dtype in (np.int32, np.int64):
             yield np.asarray(each, float).ravel()
-    atoms = (each for step in jaxprs.equations(closed.jaxpr) for each in step.invars)
+    atoms = (each for step in jaxprs.equations(compat.opened(closed)) for each in step.invars)
     plain = [each.val for each in atoms if _is_number(each) and each.aval.dtype.kind in "if"]
     yield np.array([each for each in map(float, plain) if each.is_integer()])

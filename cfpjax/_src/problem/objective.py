@@ -36,7 +36,9 @@ class Cost(NamedTuple):
 
     function: Function
     hessian: Array | None = None
-    """That of a quadratic, for a stage that has found it positive definite."""
+    """That of a quadratic, for a stage that has formed it."""
+    slope: Array | None = None
+    """With it, the gradient at the origin."""
 
     @property
     def cost(self) -> int:
@@ -57,6 +59,13 @@ class Goal(Node):
     def _function(self) -> Callable[..., Array] | None:
         return None
 
+    def _smoothing(self, dtype: Any) -> Array | None:
+        """A traced one that is negative or infinite spoils the solve, as NaN does."""
+        if (given := vars(self)["smoothing"]) is None:
+            return None
+        mu = jnp.asarray(given, dtype)
+        return jnp.where((mu >= 0) & (mu < jnp.inf), mu, jnp.nan)
+
     def _call(self, x: PyTree, args: tuple[Any, ...]) -> Array:
         raise NotImplementedError
 
@@ -66,6 +75,7 @@ class Goal(Node):
 
 class Nearest(Goal):
     weights: PyTree = None
+    smoothing: Any = None
     _labels: tuple[Axis, ...] = hidden(default=(), init=False)
 
     def __post_init__(self) -> None:
@@ -81,6 +91,7 @@ class Nearest(Goal):
 
 class Lowest(Goal):
     function: Callable[..., Array]
+    smoothing: Any = None
 
     def __post_init__(self) -> None:
         if not callable(self.function):

@@ -1,7 +1,7 @@
 """All the constraints together, as the loop and the methods see them."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -109,6 +109,8 @@ class Problem:
     """Without one, any feasible point will do."""
     aims_inside: Array | bool = False
     """Whether steps are to clear their cuts by the rounding error."""
+    smoothing: Array | None = None
+    """The weight of the inequalities' logarithmic barrier, which is added to the objective."""
 
     @property
     def shape(self) -> Shape:
@@ -199,6 +201,11 @@ class Problem:
             return sum(terms[1:], terms[0]) if terms else jnp.zeros_like(x)
 
         return Point(x, values, gradient, violation, jnp.zeros((), x.dtype), self, raw, broken)
+
+    def slopes(self, x: Array) -> Callable[[Array], Array]:
+        """What a move does to the levels."""
+        own = [block.slopes(x) for block in self.blocks]
+        return lambda move: self.join([each(move) for each in own])
 
     def linearize(self, x: Array) -> Rows:
         parts = [block.linearize(x) for block in self.blocks]

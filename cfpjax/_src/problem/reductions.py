@@ -1,7 +1,6 @@
 """A problem in other unknowns, for a method that needs a special form."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cfpjax._src.linalg.basics import dot, finite, noise, norm
+from cfpjax._src.linalg.basics import finite, noise, norm
 from cfpjax._src.problem.blocks import Block, Pullback, Rows, Slabs
 from cfpjax._src.problem.function import AffineFunction
 from cfpjax._src.problem.objective import Cost, Distance, Objective
@@ -22,7 +21,8 @@ def as_rows(problem: Problem) -> Problem:
     origin, objective = jnp.zeros_like(problem.start), problem.objective
     if isinstance(objective, Cost):
         anywhere = noise(0, origin.shape, origin.dtype)  # But not at the tip of a squared norm.
-        objective = objective._replace(hessian=jax.jacfwd(objective.evaluate)(anywhere)[1])
+        hessian = jax.jacfwd(objective.evaluate)(anywhere)[1]
+        objective = objective._replace(hessian=hessian, slope=objective.evaluate(origin)[1])
 
     def rows(block: Any) -> Block:
         if block.has_pieces:
@@ -47,32 +47,18 @@ def summed(problem: Problem, duals: Sequence[Array]) -> Array:
 
 
 def unweighted(problem: Problem) -> tuple[Problem, Callable[[Array], Array]]:
-    """Linear rows in unknowns in which the objective is a plain distance, and the way back.
+    """Linear rows in unknowns in which a weighted distance is a plain one, and the way back.
 
-    For the Hessian `L @ L.T`, those are `L.T @ x`. The multipliers stay the same. The rows are not
-    finite if the Hessian is not positive definite, as with a weight of zero.
+    The multipliers stay the same. The rows are not finite if a weight is zero.
     """
-    objective, origin = problem.objective, jnp.zeros_like(problem.start)
-    restored: Callable[[Array], Array]
-    if isinstance(objective, Cost):
-        assert objective.hessian is not None
-        factor, eye = (
-            lax.linalg.cholesky(objective.hessian),
-            jnp.eye(origin.size, dtype=origin.dtype),
-        )
-        back = jax.scipy.linalg.solve_triangular(factor, eye, lower=True).T
-        start = -dot(objective.evaluate(origin)[1], back)
-        restored, scaled = functools.partial(dot, back), functools.partial(dot, b=back)
-    elif objective is None or objective.weights is None:
+    weights = getattr(problem.objective, "weights", None)
+    if weights is None:
         return problem, lambda x: x
-    else:
-        scales = lax.rsqrt(objective.weights)
-        start, restored = problem.start / scales, functools.partial(jnp.multiply, scales)
-        scaled = functools.partial(jnp.multiply, scales)
-    parts = [block.linearize(origin) for block in problem.blocks]
-    blocks = [slabs(rows._replace(jacobian=scaled(rows.jacobian))) for rows in parts]
-    plain = dataclasses.replace(problem, blocks=blocks, start=start, coarse=None)
-    return dataclasses.replace(plain, objective=Distance(start, None)), restored
+    scales = lax.rsqrt(weights)
+    parts = [block.linearize(jnp.zeros_like(scales)) for block in problem.blocks]
+    blocks = [slabs(rows._replace(jacobian=scales * rows.jacobian)) for rows in parts]
+    plain = dataclasses.replace(problem, blocks=blocks, start=problem.start / scales, coarse=None)
+    return dataclasses.replace(plain, objective=Distance(plain.start, None)), lambda x: scales * x
 
 
 def slabs(rows: Rows) -> Slabs:

@@ -22,6 +22,7 @@ from cfpjax._src.problem.labels import Axis
 from cfpjax._src.problem.layout import Layout, join, lists_to_arrays, parts, spec_of
 from cfpjax._src.problem.modules import freeze, thaw
 from cfpjax._src.problem.operators import Dense, Identity, Operator, Sparse
+from cfpjax._src.problem.trace import TakesNoArgs
 
 
 class Set(Node):
@@ -61,7 +62,12 @@ class Inequality(Set):
         return self.function
 
     def _call(self, x: PyTree, args: tuple[Any, ...]) -> PyTree:
-        return self.function(x, *args)
+        try:
+            return self.function(x, *args)
+        except TypeError:
+            if args and not _takes_more_than_x(self.function):
+                raise TakesNoArgs from None
+            raise
 
 
 class Linear(Set):
@@ -339,6 +345,14 @@ def _as_pytree(function: Any, owner: str) -> Callable[..., PyTree]:
     is_leaf = jax.tree_util.treedef_is_leaf(jax.tree.structure(function))
     wrap = is_leaf and not isinstance(function, jax.tree_util.Partial)
     return jax.tree_util.Partial(function) if wrap else function
+
+
+def _takes_more_than_x(function: Callable[..., PyTree]) -> bool:
+    try:
+        inspect.signature(function, follow_wrapped=False).bind_partial(None, None)
+    except (TypeError, ValueError) as error:
+        return isinstance(error, ValueError)  # It has no signature.
+    return True
 
 
 def wants_args(function: Callable[..., PyTree]) -> bool:

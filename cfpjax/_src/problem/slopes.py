@@ -7,40 +7,40 @@ that stands in for `0 * log(0)`. A cut with that slope removes feasible points. 
 taken a hair inside the domain, where it is steep but finite.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+import operator
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend import core
 
 from cfpjax._src import jaxprs
+from cfpjax._src.graph import Flat, Node, is_literal
 
 _TESTS = jaxprs.COMPARISONS | {"eq", "ne"}
 _KEEP_SQUARES = jaxprs.MOVES | jaxprs.JOINS | {"add", "add_any", "real", "reduce_sum"}
 
 
-class _Value(NamedTuple):
-    array: Any
-    moves: bool = False
-    """Whether it depends on the unknowns."""
-    squares: bool = False
-    """Whether it is a sum of squares, so that where it is zero its slope is too."""
-    source: Any = None
-    """The array that this is a conjugate of, or a product of with a constant."""
-
-
 def mended(jaxpr: Any) -> Callable[..., Array] | None:
     """For a jaxpr of `(x, *data)` that needs it, the function of `(*constants, x, *data)`."""
-    guarded = _has_guards(jaxpr)
-    if not (guarded or jaxprs.primitives(jaxpr) & {"sqrt", "pow"}):
+    if not jaxprs.primitives(jaxpr) & {"log", "pow", "sqrt"}:
         return None
-    count = len(jaxpr.constvars)
+    graph, count = Flat.of_function(jaxpr), len(jaxpr.constvars)
+    guarded = _guarded(graph) if "log" in jaxprs.primitives(jaxpr) else set()
+    squares = graph.marks(_is_sum_of_squares, [False] * len(graph.inputs), operator.and_)
+    tips = {n for n in graph.nodes if n.op in ("pow", "sqrt") and squares[n.inputs[0]]}
+    if not (guarded or tips):
+        return None
+
+    def step(node: Node, inputs: list[Any]) -> Any:
+        value = _without_tip(node, *inputs) if node in tips else node.computed(inputs)
+        if node not in guarded:
+            return value
+        return jnp.where(value == 0, value + float(jnp.finfo(node.aval.dtype).tiny) ** 0.4, value)
 
     def function(*arrays: Array) -> Array:
-        inputs = [_Value(each, index == count) for index, each in enumerate(arrays)]
-        near = _run(jaxpr, inputs, guarded)[0].array
+        (near,) = graph.run(arrays, step)
         if not guarded:
             return near
         fixed = lax.stop_gradient(arrays)
@@ -50,77 +50,46 @@ def mended(jaxpr: Any) -> Callable[..., Array] | None:
     return function
 
 
-def _has_guards(jaxpr: Any) -> bool:
-    inner = (each for step in jaxpr.eqns for each in jaxprs.inner(step))
-    return bool(_guarded(jaxpr)) or any(map(_has_guards, inner))
+def _without_tip(root: Node, base: Array, *rest: Array) -> Array:
+    at_tip = root.computed([jnp.zeros_like(base), *lax.stop_gradient(rest)])
+    return jnp.where(base == 0, at_tip, root.computed([jnp.where(base == 0, 1, base), *rest]))
 
 
-def _guarded(jaxpr: Any) -> set[Any]:
-    """The variables that are tested against zero beside a logarithm."""
-    if "log" not in jaxprs.primitives(jaxpr):
-        return set()
-    found = []
-    for step in jaxpr.eqns:
-        if step.primitive.name in _TESTS:
-            zeros = [isinstance(each, core.Literal) and each.val == 0 for each in step.invars]
-            found += [each for each, zero in zip(step.invars, zeros[::-1], strict=True) if zero]
-        elif jaxprs.jax_name(step) in ("xlogy", "_xlogx"):
-            found.append(step.invars[0])
-        elif step.primitive.name == "custom_jvp_call" and _has_guards(jaxprs.body(step)):
-            found += step.invars  # As `rel_entr` is, from JAX 0.12 on.
-    return {
-        each for each in found if not isinstance(each, core.Literal) and each.aval.dtype.kind == "f"
-    }
+def _guarded(graph: Flat) -> set[Node]:
+    """The nodes that are tested against zero, here or in a function that has its own derivative."""
+    found = list[Node]()
+    for node in graph.nodes:
+        if node.op in _TESTS:
+            pairs = zip(node.inputs, node.inputs[::-1], strict=True)
+            found += [each for each, other in pairs if is_literal(other, 0)]
+        elif node.op == "call" and node.varies:
+            call, body = node.params["call"], jaxprs.body(node.params["call"])
+            if jaxprs.jax_name(call) in ("xlogy", "xlogx"):
+                found.append(node.inputs[0])
+            elif call.primitive.name == "custom_jvp_call" and "log" in jaxprs.primitives(body):
+                inner = Flat(body, [each.varies for each in node.inputs])
+                found += node.inputs if _guarded(inner) else ()  # As `rel_entr` is, from JAX 0.12.
+    return {each for each in found if each.varies and each.aval.dtype.kind == "f"}
 
 
-def _run(jaxpr: Any, inputs: Sequence[_Value], guarded: bool) -> list[_Value]:
-    edges = _guarded(jaxpr) if guarded else ()
-    hairs: dict[Any, _Value] = {}
-
-    def step(equation: Any, inputs: list[_Value]) -> list[_Value]:
-        for index, (atom, value) in enumerate(zip(equation.invars, inputs, strict=True)):
-            if value.moves and atom in edges:
-                if atom not in hairs:
-                    inside = value.array + float(jnp.finfo(atom.aval.dtype).tiny) ** 0.4
-                    hairs[atom] = _Value(jnp.where(value.array == 0, inside, value.array), True)
-                inputs[index] = hairs[atom]
-        return _step(equation, inputs, guarded)
-
-    return jaxprs.interpret(jaxpr, inputs, step, _Value)
-
-
-def _step(step: Any, inputs: list[_Value], guarded: bool) -> list[_Value]:
-    op, arrays = step.primitive.name, [each.array for each in inputs]
-    moving = [each for each in inputs if each.moves]
-    if not moving:
-        return list(map(_Value, jaxprs.bind(step, *arrays)))
-    if op == "jit":
-        return _run(jaxprs.body(step), inputs, guarded)
-    if op == "scan":
-
-        def body(inputs: list[Any], _: None) -> tuple[list[Any], None]:
-            outputs = _run(jaxprs.body(step), [_Value(each, True) for each in inputs], guarded)
-            return [each.array for each in outputs], None
-
-        return [_Value(each, True) for each in jaxprs.rescan(step, arrays, body)[0]]
-    if op in ("sqrt", "pow") and inputs[0].squares:
-        tip = arrays[0] == 0
-        (at_tip,) = jaxprs.bind(step, jnp.zeros_like(arrays[0]), *lax.stop_gradient(arrays[1:]))
-        (away,) = jaxprs.bind(step, jnp.where(tip, 1, arrays[0]), *arrays[1:])
-        return [_Value(jnp.where(tip, at_tip, away), True)]
-    scaled = len(moving) == 1 and (
-        op in ("mul", "dot_general") or (op == "div" and inputs[0].moves)
-    )
-    source = moving[0].array if scaled or op == "conj" else None
-    squares = _is_square(step, inputs) or (scaled and moving[0].squares)
-    squares |= op in _KEEP_SQUARES and all(each.squares for each in inputs)
-    return [_Value(each, True, squares, source) for each in jaxprs.bind(step, *arrays)]
+def _is_sum_of_squares(node: Node, inputs: list[bool]) -> bool:
+    """Where such a node is zero, so is its slope. Higher powers and quadratic forms count too."""
+    if not node.varies:
+        return False
+    if (scaled := _scaled(node)) is not None and node.op != "conj":
+        return inputs[node.inputs.index(scaled)]
+    first, last = node.inputs[0], node.inputs[-1]
+    if node.op in ("mul", "dot_general"):
+        return first is last or _scaled(first) is last or _scaled(last) is first
+    if node.op == "pow":
+        return last.op == "literal" and bool(last.params["value"] > 1)
+    if node.op == "integer_pow":
+        return node.params["y"] > 1
+    return node.op == "square" or (node.op in _KEEP_SQUARES and all(inputs))
 
 
-def _is_square(step: Any, inputs: list[_Value]) -> bool:
-    """That includes higher powers, and quadratic forms."""
-    op, (a, b) = step.primitive.name, (inputs[0], inputs[-1])
-    if op in ("mul", "dot_general"):
-        return a.array is b.array or a.source is b.array or b.source is a.array
-    literal = op == "pow" and isinstance(step.invars[1], core.Literal)
-    return op == "square" or bool((b.array if literal else step.params.get("y", 0)) > 1)
+def _scaled(node: Node) -> Node | None:
+    """What the node is a conjugate of, or a product of with a constant."""
+    moving = [each for each in node.inputs if each.varies]
+    is_product = node.op in ("mul", "dot_general") or (node.op == "div" and node.inputs[0].varies)
+    return moving[0] if len(moving) == 1 and (is_product or node.op == "conj") else None

@@ -187,6 +187,7 @@ class Template:
         objective = goal and goal._objective(self.unknowns, start, functions.get(len(sets)))
         aim, promised = (_no_looser(each, start.dtype) for each in self.tolerances(tol))
         problem = Problem(blocks, start, aim, promised, self.precision.data, objective=objective)
+        problem = dataclasses.replace(problem, smoothing=goal and goal._smoothing(start.dtype))
         if self.coarse is None:
             return problem
         own = self.coarse.problem(inputs, tol)

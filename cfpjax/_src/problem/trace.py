@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cfpjax._src import jaxprs, settings
+from cfpjax._src import compat, jaxprs, settings
 from cfpjax._src.linalg.eigh import with_eigh_in_turn
 from cfpjax._src.linalg.products import without_small_products, without_tensor_products
 from cfpjax._src.node import PyTree
@@ -21,6 +21,7 @@ from cfpjax._src.problem.dose_volume import NONCONVEX
 from cfpjax._src.problem.layout import ARRAYS, Layout, join, spec_of
 from cfpjax._src.problem.widening import Widening
 
+_MOST_TANGENT_ENTRIES = 2**31
 _SORTS = {"eigh", "svd", "sort", "top_k"}
 CHOICES = _SORTS | set(
     """abs argmax argmin clamp cond cummax cummin max min reduce_max reduce_min reduce_window_max
@@ -32,6 +33,10 @@ CONCRETE_ERRORS = (
     jax.errors.TracerIntegerConversionError,
     jax.errors.NonConcreteBooleanIndexError,
 )
+
+
+class TakesNoArgs(Exception):
+    """A function that is to get `args` has no place for them."""
 
 
 class Trace:
@@ -64,16 +69,15 @@ class Trace:
                 outputs.append(Layout(like, unknowns.dtype))
                 return join(jax.tree.leaves(values), unknowns.dtype)
 
-            return jax.make_jaxpr(flat)(
-                jax.ShapeDtypeStruct((unknowns.size,), unknowns.dtype), *data
-            )
+            x = jax.ShapeDtypeStruct((unknowns.size,), unknowns.dtype)
+            with compat.classic_rules():
+                return jax.make_jaxpr(flat)(x, *data)
 
         closed, self.x64, self.rigid = traced(), jax.config.read("jax_enable_x64"), False
         if not self.x64 and (captures.wide_integers or numbers.looks_wrapped(closed)):
             _require_no_wrap(closed, traced, captures.wide_integers, label)
-        # While JAX's own wrapper of a NumPy array lives, JAX misses changes to that array.
-        self._arrays = [np.asarray(c) if isinstance(c, np.ndarray) else c for c in closed.consts]
-        self._written = jaxprs.opened(closed.replace(consts=[None] * len(closed.consts)))
+        self._arrays = _current(closed.consts, () if self.x64 else captures.arrays)
+        self._written = compat.opened(closed.replace(consts=[None] * len(closed.consts)))
         self.unknowns, self.outputs, self._places = unknowns, outputs[0], list[int]()
         if captures.has_numbers:
             values, self._places = numbers.literals(self._written)
@@ -88,7 +92,14 @@ class Trace:
         self.has_forward_mode = not any(name.startswith("custom_vjp") for name in used)
         self.has_reverse_mode = "while" not in used or not self.has_forward_mode
         self.effects = closed.effects
-        self._runs: dict[bool, Callable[..., Array]] = {}
+        self._runs: dict[tuple[bool, bool], Callable[..., Array]] = {}
+        if not self.has_reverse_mode and self.tangent_entries > _MOST_TANGENT_ENTRIES:
+            raise ValueError(
+                f"{label} has a `while_loop`, so each gradient takes a forward pass for each of "
+                f"{unknowns.size:,} unknowns. That is {self.tangent_entries:.1e} numbers, and the "
+                f"limit is {_MOST_TANGENT_ENTRIES:.1e}. Write the loop with `scan`, or with "
+                "`fori_loop` and fixed bounds, or give it a `custom_vjp`."
+            )
 
     def handed_over(self) -> list[Any]:
         """The arrays themselves, of which `captured` keeps only the shapes."""
@@ -115,7 +126,7 @@ class Trace:
             with jax.enable_x64(self.x64), settings.tracing():
                 function = numbers.rewritten(jaxpr, self._places)
                 closed = jax.make_jaxpr(function)(x, *held, *literals, *data)
-            jaxpr, constants = jaxprs.opened(closed), closed.consts
+            jaxpr, constants = compat.opened(closed), closed.consts
         return Widening(None, self.x64).function(jaxpr), constants
 
     @property
@@ -166,24 +177,46 @@ class Trace:
         return any(each.params.get("name") == NONCONVEX for each in jaxprs.equations(self._written))
 
     @functools.cached_property
+    def tangent_entries(self) -> int:
+        """About how many numbers a whole Jacobian by forward mode holds at once."""
+        return self.unknowns.size * max(jaxprs.widest(self._written), self.unknowns.size)
+
+    @functools.cached_property
     def cost(self) -> int:
         return jaxprs.cost(without_small_products(self._written))
 
     def run(self, *arrays: Array) -> Array:
         """The function as the solver evaluates it, on inputs that are `arranged`."""
-        on_cpu = settings.on_cpu()
-        if on_cpu not in self._runs:
+        setting = settings.on_cpu(), settings.in_step.value
+        if setting not in self._runs:
             with jax.enable_x64(self.x64):
-                self._runs[on_cpu] = _as_evaluated(self.jaxpr)
-        return self._runs[on_cpu](*arrays)
+                self._runs[setting] = _as_evaluated(self.jaxpr)
+        return self._runs[setting](*arrays)
+
+
+def _current(constants: Sequence[Any], reached: Sequence[np.ndarray]) -> list[Any]:
+    """A trace's constants, as the arrays that they came from are now.
+
+    JAX narrows a NumPy array once, and reuses that copy while any trace holds it.
+    """
+    sizes = {each.shape for each in constants if isinstance(each, np.ndarray)}
+    wide = [each for each in reached if each.itemsize >= 8 and each.shape in sizes]
+    held = [(c, a) for a in wide for c in jax.make_jaxpr(lambda a=a: a)().consts]
+    copies = {id(c): a for c, a in held}
+    with np.errstate(over="ignore"):
+        return [
+            np.asarray(copies.get(id(c), c), c.dtype) if isinstance(c, np.ndarray) else c
+            for c in constants
+        ]
 
 
 def _as_evaluated(jaxpr: Any) -> Callable[..., Array]:
     constants = list[Any]()
     if (function := slopes.mended(jaxpr)) is not None:
         closed = jax.make_jaxpr(function)(*(v.aval for v in (*jaxpr.constvars, *jaxpr.invars)))
-        jaxpr, constants = jaxprs.opened(closed), closed.consts
-    jaxpr = with_eigh_in_turn(without_tensor_products(without_small_products(jaxpr)))
+        jaxpr, constants = compat.opened(closed), closed.consts
+    jaxpr = jaxpr if settings.in_step.value else without_small_products(jaxpr)
+    jaxpr = with_eigh_in_turn(without_tensor_products(jaxpr))
     count = len(jaxpr.constvars)
 
     def run(*arrays: Array) -> Array:
@@ -215,6 +248,12 @@ def _too_large(label: str, what: str) -> ValueError:
 def _call(call: Callable[..., PyTree], x: PyTree, data: Sequence[Array], label: str) -> PyTree:
     try:
         return call(x, data)
+    except TakesNoArgs:
+        raise TypeError(
+            f"{label} takes only `x`, but each plain constraint gets all of `args`, even if only "
+            "the objective or another constraint needs them. Let it ignore them, as in "
+            "`lambda x, *_: ...`, or capture the data in closures and leave `args` out."
+        ) from None
     except OverflowError as error:
         raise _too_large(label, "a large integer") from error
     except jax.errors.TracerArrayConversionError as error:

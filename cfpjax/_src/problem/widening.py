@@ -22,7 +22,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 
-from cfpjax._src import jaxprs, settings
+from cfpjax._src import compat, jaxprs, settings
 from cfpjax._src.node import is_traced
 
 _PRODUCTS = frozenset({"conv_general_dilated", "dot_general"})
@@ -66,15 +66,15 @@ class Widening:
         """For a jaxpr of `(x, *data)`, whose constants the caller will give."""
         self._keeps_axes = jaxprs.has_collectives(jaxpr)
         wide = self._rewritten(jaxpr, [k == 0 for k in range(len(jaxpr.invars))])
-        return jaxprs.opened(core.ClosedJaxpr(wide, [None] * len(jaxpr.constvars)))
+        return compat.opened(compat.closed(wide, [None] * len(jaxpr.constvars)))
 
     def _inner(self, closed: Any, moving: Sequence[bool]) -> Any:
-        key, jaxpr = (closed, *moving), jaxprs.opened(closed)
+        key, jaxpr = (closed, *moving), compat.opened(closed)
         if key not in self._done:
             wide = self._rewritten(jaxpr, moving)
             if hasattr(closed, "consts"):
                 consts = map(self.constant, closed.consts, _avals(jaxpr.constvars))
-                wide = core.ClosedJaxpr(wide, list(consts))
+                wide = compat.closed(wide, list(consts))
             self._done[key] = wide
         return self._done[key]
 
@@ -134,7 +134,7 @@ class Widening:
 
     def _parameter(self, name: str, value: Any, flags: Callable[[Any], list[bool]]) -> Any:
         if hasattr(value, "eqns"):
-            return self._inner(value, flags(jaxprs.opened(value)))
+            return self._inner(value, flags(compat.opened(value)))
         if isinstance(value, tuple) and any(hasattr(each, "eqns") for each in value):
             parts = [self._parameter(name, each, flags) for each in value]
             return getattr(type(value), "_make", tuple)(parts)
@@ -184,7 +184,8 @@ class Widening:
         else:
             ruled, forward = jax.custom_vjp(stand_in), core.jaxpr_as_fun(jaxprs.body(new))
             ruled.defvjp(lambda *primals: (forward(*primals), primals), backward)
-        (call,) = jax.make_jaxpr(ruled)(*_avals(new.invars)).eqns
+        with compat.classic_rules():
+            (call,) = jax.make_jaxpr(ruled)(*_avals(new.invars)).eqns
         return new.replace(params=call.params | {"call_jaxpr": jaxprs.body(new)})
 
     def _call(self, function: Callable[..., Any], specs: Any, *args: Any) -> Any:

@@ -7,7 +7,7 @@ import operator
 import threading
 import types
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -22,12 +22,10 @@ from cfpjax._src.problem.layout import ARRAYS, NUMBERS, lists_to_arrays, spec_of
 from cfpjax._src.problem.numbers import wraps
 from cfpjax._src.problem.objective import Goal
 from cfpjax._src.problem.template import is_spec
-from cfpjax._src.programs.feasibility import Program
+from cfpjax._src.programs.program import Program, Question
 
 _MOST_PROGRAMS = 64
 _BY_EQUALITY = (str, types.MethodType, types.BuiltinMethodType)
-
-P = TypeVar("P", bound=Program)
 
 
 @dataclasses.dataclass(slots=True)
@@ -61,7 +59,7 @@ _lock, _uses = threading.Lock(), itertools.count()
 
 
 def prepare(
-    kind: type[P],
+    question: Question,
     x0: PyTree,
     constraints: PyTree,
     args: Any,
@@ -69,7 +67,7 @@ def prepare(
     limits: Array,
     options: Options,
     goal: Goal | None = None,
-) -> tuple[P, list[Array], bool]:
+) -> tuple[Program, list[Array], bool]:
     """The program for a call, its inputs, and whether any of them is traced.
 
     Every call passes through here, so the path to a cached program is kept short.
@@ -78,6 +76,7 @@ def prepare(
         args = intake.as_tuple(args)
     leaves, treedef, found = _flatten((x0, constraints, args, goal, method))
     if found.foreign:
+        intake.require_order(x0, constraints, options.names[0])
         intake.require_labels_agree(x0, constraints, args, goal)
         x0, constraints, args = intake.convert(x0, constraints, args)
         goal = intake.unlabelled(goal, "objective")
@@ -86,16 +85,17 @@ def prepare(
         leaves, treedef, found = _flatten((x0, constraints, args, goal, method))
     config: Any = jax.config
     if found.on_host and not config.jax_enable_x64:
-        leaves = [np.asarray(leaf, float) if wraps(leaf) else leaf for leaf in leaves]
+        leaves = [*map(_for_32_bits, leaves)]
     inputs = [*itertools.compress(leaves, found.is_array)]
     parts = [*map(operator.call, found.keys, leaves)]
     mesh = jax.sharding.get_abstract_mesh()
-    setting = kind, options, config.jax_enable_x64, mesh
+    setting = question, options, config.jax_enable_x64, mesh
     key: Any = (setting, treedef, *parts)
     entry = _programs.get(key)
     traced = found.traced or isinstance(limits, jax.core.Tracer)
     if entry is None or not entry.captures.unchanged():
         require_automatic(inputs)
+        intake.require_order(x0, constraints, options.names[0])
         intake.require_labels_agree(x0, constraints, args, goal)
         triples = zip(leaves, parts, found.is_array, strict=True)
         specs = [spec_of(part) if flag else leaf for leaf, part, flag in triples]
@@ -114,6 +114,13 @@ def prepare(
     return entry.program, inputs, traced
 
 
+def _for_32_bits(leaf: Any) -> Any:
+    """JAX would wrap a large integer, and may hold an outdated narrow copy of an array object."""
+    if wraps(leaf):
+        return np.asarray(leaf, float)
+    return leaf.view() if type(leaf) is np.ndarray else leaf
+
+
 def _store(key: Hashable, entry: _Entry) -> None:
     """It replaces a stale entry or the oldest one, whose program goes unless it is shared."""
     with _lock:
@@ -126,8 +133,8 @@ def _store(key: Hashable, entry: _Entry) -> None:
 
 def _trace(setting: tuple[Any, ...], tree: PyTree) -> _Entry:
     """Trace the functions, and keep an older program if only their data is new."""
-    kind, options, *_ = setting
-    program, (x0, *rest) = kind.of(tree, options), tree
+    question, options, *_ = setting
+    program, (x0, *rest) = Program.of(question, tree, options), tree
     template = program.template
     captured, captures = template.handed_over()
     nodes, structure = jax.tree.flatten(rest, is_leaf=callable)

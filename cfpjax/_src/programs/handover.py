@@ -2,14 +2,14 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cfpjax._src import verify, words
+from cfpjax._src import settings, verify, words
 from cfpjax._src.conic.answer import Answer
 from cfpjax._src.conic.cuts import CUTS_PER_ROUND, Oracle
 from cfpjax._src.conic.decide import Request, compared, decide
@@ -20,6 +20,8 @@ from cfpjax._src.messages import note_of_unread
 from cfpjax._src.methods.conic import Conic
 from cfpjax._src.problem.objective import Cost
 from cfpjax._src.problem.problem import worst
+from cfpjax._src.programs import results
+from cfpjax._src.programs.program import Program
 from cfpjax._src.reading.tape import TooLarge
 from cfpjax._src.route import Step
 from cfpjax._src.route.costs import too_large
@@ -28,9 +30,6 @@ from cfpjax._src.solution import History
 from cfpjax._src.status import Note, Status
 from cfpjax._src.tolerances import DATA_ROUNDINGS
 
-if TYPE_CHECKING:
-    from cfpjax._src.programs.feasibility import Program
-
 _MOST_ROUNDS = 200
 _FINAL = Status.FEASIBLE, Status.UNBOUNDED
 
@@ -38,7 +37,7 @@ _FINAL = Status.FEASIBLE, Status.UNBOUNDED
 class Handover:
     """Solves a program's problem with an engine. The user's functions have the last word."""
 
-    def __init__(self, program: "Program") -> None:
+    def __init__(self, program: Program) -> None:
         self._program, self._price = program, program.structure.price
         self._limit, self._insists = self._price.memory_limit, isinstance(program.method, Conic)
         """Whether the user asked for it. Then too large a model is an error."""
@@ -64,7 +63,9 @@ class Handover:
         return self._on_host(inputs, previous, True, False) if wanted else previous
 
     def density(self, inputs: Inputs) -> float:
-        return self._program.density([*map(np.asarray, inputs)])
+        """On an accelerator, only this number comes to the host."""
+        arrays = [*map(np.asarray, inputs)] if settings.on_cpu() else inputs
+        return float(self._program.density(arrays))
 
     def _on_host(
         self, inputs: Inputs, previous: Result | None, last: bool, final: bool
@@ -215,7 +216,7 @@ class Handover:
         is_convex: bool = False,
     ) -> Result:
         program, (problem, _, max_steps) = self._program, self._program.unpack(inputs)
-        before, values = program.begin(problem, previous), problem.values(answer.x)
+        before, values = results.begin(program, problem, previous), problem.values(answer.x)
         if previous is not None:
             before.conflict = program.template.values.ravel(previous.solution.conflict)
         elif last:
@@ -252,9 +253,9 @@ class Handover:
 
         duals = jnp.where(answer.unsigned, problem.signed(answer.duals, answer.x), answer.duals)
         claims = answer.subgradient, answer.error, answer.ray, answer.terms
-        candidate = verify.Candidate(answer.x, duals, *claims, is_convex)
+        candidate = verify.Candidate(answer.x, duals, *claims, is_convex, slack=answer.slack)
         offered = answer.claim == Status.FEASIBLE if may_offer else None
-        result = program.conclude(problem, begun, candidate, offered, previous=previous)
+        result = program.question.conclude(program, problem, begun, candidate, offered, previous)
         decided = jnp.isin(result.solution.status, np.array([*_FINAL, Status.INFEASIBLE]))
         result.solution.notes |= answer.engine * decided
         return result

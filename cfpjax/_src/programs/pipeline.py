@@ -36,18 +36,20 @@ class Pipeline:
 
     def _stage(self, job: Job, first: bool) -> Callable[[Inputs, Any], Result]:
         rules, batch = [self._bar] if self._bar else [], self._batch
+        stage: Callable[[Inputs, Any], Result]
         if job.on_host:
-            return functools.partial(self._on_host, job)
-        if batch is None:
-            bare = first and self._hosted
-            return (
-                _without_notes(job, rules)
-                if bare
-                else compiled(functools.partial(job.alone, rules))
-            )
-        if first and self._hosted and not rules and OnThreads.suits(job, batch):
-            return OnThreads(job, batch)
-        return compiled(functools.partial(together, job, rules, batch))
+            stage = functools.partial(self._on_host, job)
+        elif batch is None and first and self._hosted:
+            stage = _without_notes(job, rules)
+        elif batch is None:
+            stage = compiled(functools.partial(job.alone, rules))
+        elif first and self._hosted and not rules and OnThreads.suits(job, batch):
+            stage = OnThreads(job, batch)
+        else:
+            stage = compiled(functools.partial(together, job, rules, batch))
+        if self._bar is None or not self._hosted:
+            return stage
+        return self._bar.waiting("an engine" if job.on_host else "the compiled loop")(stage)
 
     def __call__(self, inputs: Inputs) -> Result:
         result = self._first(inputs, None)

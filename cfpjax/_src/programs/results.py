@@ -8,14 +8,46 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from cfpjax._src.engine.job import Result
 from cfpjax._src.linalg.basics import select
 from cfpjax._src.methods.rounding import Rounded, round_inside
 from cfpjax._src.problem.layout import Layout
 from cfpjax._src.problem.objective import Cost
 from cfpjax._src.problem.problem import Problem, worst
 from cfpjax._src.problem.template import Template
-from cfpjax._src.solution import Solution
-from cfpjax._src.status import Note, Status
+from cfpjax._src.programs.program import Program
+from cfpjax._src.solution import History, Solution
+from cfpjax._src.status import UNFINISHED, Note, Status
+
+
+def begin(program: Program, problem: Problem, previous: Result | None) -> Solution:
+    """The flat solution that a stage starts from."""
+    x, options = problem.start, program.options
+    zero, count = jnp.zeros((), x.dtype), jnp.int32(0)
+    conflict = jnp.zeros(problem.shape.rows, x.dtype)
+    if previous is None:
+        history = None
+        if options.history:
+            log = jnp.full(options.length, jnp.nan, x.dtype)
+            iterates = jnp.outer(log, x) if options.history == "iterates" else None
+            history = History(log, log, iterates)
+        status, never = jnp.int32(UNFINISHED), zero + jnp.inf
+        begun = Solution(x, status, never, count, count, history, zero, conflict, count)
+        if program.goal == "least":
+            begun.value, begun.gap = never, never
+    else:
+        begun = flattened(program.template, previous.solution)
+        afresh = was_refused(problem, previous)
+        begun.x, begun.violation = select(afresh, (x, zero + jnp.inf), (begun.x, begun.violation))
+        begun.radius, begun.conflict = zero, conflict
+    if program.goal in ("nearest", "least"):
+        begun.duals, begun.multipliers = conflict, None
+    return begun
+
+
+def was_refused(problem: Problem, previous: Result) -> Array | bool:
+    """Whether the last stage's point was feasible only by rounding. The next starts afresh."""
+    return problem.objective is None and previous.solution.violation <= problem.tol
 
 
 def structured(template: Template, solution: Solution) -> Solution:

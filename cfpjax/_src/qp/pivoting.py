@@ -1,7 +1,8 @@
-"""The dual active-set method of `polyhedron`, made as cheap as it can be for a small problem.
+"""The dual active-set method of `polyhedron`, in a form that becomes one native function.
 
-It keeps the inverse of the active rows' Gram matrix, which halves the work and squares the
-condition number. So its caller checks the result, and has the other method to fall back on.
+It keeps the factor `W` that makes the active normals `N` orthonormal, so that `W.T @ W` inverts
+their Gram matrix without squaring its condition. It never forms `W @ N`. Each matrix is kept with
+its transpose, since a product is fast only as a sum of rows.
 """
 
 import functools
@@ -10,9 +11,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
 
 from cfpjax._src import native
-from cfpjax._src.linalg.basics import epsilon, select
+from cfpjax._src.linalg.basics import divide, dot, epsilon, finite, plain_norm, select
 from cfpjax._src.linalg.unrolled import (
     ROW_MULTIPLE,
     Stored,
@@ -29,13 +31,16 @@ from cfpjax._src.qp.polyhedron import Projected
 from cfpjax._src.tolerances import Tolerances
 
 _STORED = 1e-5
-"""The error that an inverse may have after it has been kept in float32. Refinement removes it."""
+"""The error that a factor may have after it has been kept in float32. Refinement removes it."""
+
+Combine = Callable[..., Array]
 
 
 class Basis(NamedTuple):
     """Active rows, each in a slot, for a projection with other bounds to start from."""
 
     inverse: Array
+    """The factor `W`."""
     rows: Array
     signs: Array
 
@@ -44,24 +49,82 @@ class Basis(NamedTuple):
         zeros = jnp.zeros(_slots(min(count, size)), dtype)
         return cls(jnp.outer(zeros, zeros), zeros.astype(jnp.uint32), zeros)
 
+    @classmethod
+    def of(cls, matrix: Array, sides: Array) -> "Basis":
+        """With the rows whose side is 1 or -1. If they are dependent, it will not fit."""
+        most = min(matrix.shape)
+        spare, rows = (0, _slots(most) - most), jnp.nonzero(sides, size=most)[0]
+        signs = jnp.pad(sides[rows] * (jnp.arange(most) < jnp.count_nonzero(sides)), spare)
+        rows = jnp.pad(rows, spare).astype(jnp.uint32)
+        normals = divide(signs, plain_norm(matrix[rows]))[:, None] * matrix[rows]
+        lower = lax.linalg.cholesky(dot(normals, normals.T) + jnp.diag(1 - signs**2))
+        return cls(finite(solve_triangular(lower, jnp.diag(signs**2), lower=True)), rows, signs)
+
+
+class Noise(NamedTuple):
+    """By what distance a row may be missed."""
+
+    rounding: Array
+    data: Array
+    """What the error of the data explains. It counts as far as it is `tolerated`."""
+    tolerated: Array
+    """In the units of the rows."""
+
 
 class Pivoted(NamedTuple):
     projected: Projected
-    """Its weights are for rows of unit length."""
+    """Its weights are for rows of unit length. Its last row is the one that would enter next."""
     scales: Array
     """One over the length of each of its rows."""
     gains: Array
-    """With soft rows, what the last round added to the weights."""
+    """With soft rows, what the last update added to the weights."""
     move: Array
     """And how far it moved the point."""
     basis: Basis
 
 
+class _Factor(NamedTuple):
+    """Zero in the rows and columns of free slots."""
+
+    matrix: Array
+    transposed: Array
+
+    def solve(self, combine: Combine, right: Array, top: Array) -> Array:
+        """With the Gram matrix of the slots below `top`."""
+        return combine(combine(right, self.transposed, top), self.matrix, top)
+
+    def with_row(self, slot: Array, row: Array) -> "_Factor":
+        return _Factor(put(self.matrix, row, slot), put(self.transposed, row, slot, 1))
+
+    def without(self, combine: Combine, slot: Array, top: Array) -> "_Factor":
+        """A Householder reflection gathers the slot's column in its own row, and both go."""
+        column = at(self.transposed, slot)
+        length = jnp.sqrt(fold(lax.add, column * column))
+        length = jnp.where(at(column, slot) < 0, -length, length)
+        mirror = put(column, at(column, slot) + length, slot)
+        image = combine(mirror, self.matrix, top) / -(length * at(mirror, slot))
+        matrix = put(add_outer(self.matrix, mirror, image, top), 0 * column, slot, 1)
+        transposed = put(add_outer(self.transposed, image, mirror, top), 0 * column, slot)
+        return _Factor(matrix, transposed).with_row(slot, 0 * column)
+
+
+class _Rows(NamedTuple):
+    """With the bounds of the rows at unit length."""
+
+    matrix: Array
+    scales: Array
+    lower: Array
+    upper: Array
+
+    def bounds(self, rows: Array, signs: Array) -> Array:
+        """The bound that each slot holds, turned outward."""
+        return jnp.where(signs == 0, 0, jnp.where(signs > 0, self.upper[rows], -self.lower[rows]))
+
+
 class _State(NamedTuple):
-    inverse: Array
-    """Zero, to rounding, in the rows and columns of free slots. One slot is always free."""
+    factor: _Factor
     active: Array
-    """The normal in each slot, turned outward."""
+    """The normal in each slot, turned outward. One slot is always free."""
     columns: Array
     """Its transpose."""
     rows: Array
@@ -69,6 +132,7 @@ class _State(NamedTuple):
     """The side that each slot holds, doubled for an equality. Zero for a free slot."""
     multipliers: Array
     regularization: Array | None
+    point: Array
     level: Array
     slack: Array
     """Infinite for the active rows."""
@@ -77,6 +141,10 @@ class _State(NamedTuple):
     """The entering row's side, or 0 once no row is violated."""
     entering_multiplier: Array
     """Its multiplier so far."""
+    parts: Array
+    """Its normal as a combination of the active ones."""
+    growth: Array
+    """About the largest squared entry of the factor."""
     empty: Array
     pivots: Array
 
@@ -86,35 +154,36 @@ def _slots(most: int) -> int:
 
 
 @native.in_turn
-def project_origin_by_gram_inverse(
+def project_origin(
     stored: Stored,
-    rows: tuple[Array, Array, Array],
-    noise: Array,
+    given: tuple[Array, Array, Array],
+    noise: Noise,
     most_pivots: Array,
+    earlier: Basis,
+    duals: Array,
     regularization: Array | None = None,
-    earlier: Basis | None = None,
 ) -> Pivoted:
-    """Onto `lower <= matrix @ d <= upper`, which may be missed by the distance `noise`.
+    """Onto `lower <= matrix @ d <= upper`.
+
+    It starts from an `earlier` basis, with a dual for each row. The origin is where those `duals`
+    have pulled the point, so that no digit is spent on them again.
 
     With a small `regularization` `r`, a row is soft: a miss of `s` adds `(s / r)**2` to the squared
-    distance. A few rounds of the method of multipliers, on the same active rows, then approach the
-    nearest of the points that miss least.
+    distance. A few updates of the multipliers, on the same active rows, then approach the nearest
+    of the points that miss least. The basis must be blank, with a slot for every row.
     """
-    matrix, lower, upper = rows
+    matrix, lower, upper = given
     (count, size), dtype, transposed = matrix.shape, matrix.dtype, matrix.T
-    most = min(count, size if regularization is None else size + min(max(9, count // 3), 64))
+    most = min(count, size) if regularization is None else count
     slots, zero, eps = _slots(most), jnp.zeros((), dtype), epsilon(matrix)
-    combine = functools.partial(weighted_sum, stored)
+    combine, limits = functools.partial(weighted_sum, stored), Tolerances(eps)
     squares = combine(transposed, transposed)
     scales = stored(jnp.where(squares > 0, lax.rsqrt(squares), 1))
     lower, upper = stored(lower * scales), stored(upper * scales)
     if regularization is not None:  # What each row adds to the diagonal of the Gram matrix.
         regularization = stored(jnp.square(regularization * scales))
-    slack = noise + 8 * eps * jnp.nan_to_num(jnp.minimum(jnp.abs(lower), jnp.abs(upper)), posinf=0)
-
-    # An equality that others imply holds only to the drift in the levels.
-    limits, farthest = Tolerances(eps), fold(lax.max, jnp.maximum(jnp.maximum(lower, -upper), 0))
-    slack += (lower == upper) * limits.level_drift * farthest
+    slack = noise.rounding + lesser(noise.data + 0 * scales, noise.tolerated * scales)
+    slack += 8 * eps * jnp.nan_to_num(jnp.minimum(jnp.abs(lower), jnp.abs(upper)), posinf=0)
 
     def violated(level: Array, slack: Array) -> tuple[Array, Array, Array]:
         room = stored(lesser(upper - level, level - lower) + slack)
@@ -124,205 +193,195 @@ def project_origin_by_gram_inverse(
         return row, jnp.where(least < 0, side, 0), zero
 
     def pivot(s: _State) -> _State:
-        row, sign, used = s.entering, s.sign, (s.signs != 0).astype(dtype)
+        row, sign = s.entering, s.sign
         normal = stored(sign * at(scales, row) * at(matrix, row))
         gap = sign * (at(s.level, row) - jnp.where(sign > 0, at(upper, row), at(lower, row)))
         # The normal takes a free slot at once, so that XLA can write it in place.
         vacant = first(s.signs == 0)
-        active, columns = put(s.active, normal, vacant), put(s.columns, normal, vacant, 1)
+        s = s._replace(active=put(s.active, normal, vacant))
+        s = s._replace(columns=put(s.columns, normal, vacant, 1))
         top = jnp.maximum(extent(s.signs != 0), vacant + 1)
-
-        def orthogonalize(last: tuple[Array, ...]) -> tuple[Array, ...]:
-            """`normal = free + parts @ active`, by one more pass of Gram and Schmidt."""
-            parts, free, _, passes = last
-            miss = combine(free, columns) - (
-                0 if s.regularization is None else s.regularization * parts
-            )
-            change = used * combine(used * miss, s.inverse, top)
-            free -= combine(change, active, top)
-            return parts + change, free, fold(lax.add, free * free), passes + 1
-
-        def is_inexact(last: tuple[Array, ...]) -> Array:
-            """If digits cancelled, a second pass is enough (Parlett, 1980, section 6-9)."""
-            parts, _, squared, passes = last
-            cancelled = squared < eps**0.25 * fold(lax.add, parts * parts)
-            return (passes == 0) | (cancelled & (passes < 2))
-
-        begun: tuple[Array, ...] = 0 * used, normal, zero, jnp.int32(0)
-        parts, free, squared, _ = lax.while_loop(is_inexact, orthogonalize, begun)
-        held = s.regularization
-        if regularization is not None and held is not None:
-            held, own = put(held, at(regularization, row), vacant), at(regularization, row)
-            squared, gap = (
-                squared + own + fold(lax.add, held * parts**2),
+        parts, free, squared = _orthogonalized(combine, s, normal, top)
+        if regularization is not None and (held := s.regularization) is not None:
+            own = at(regularization, row)
+            squared += own + fold(lax.add, held * parts**2)
+            s, gap = (
+                s._replace(regularization=put(held, own, vacant)),
                 gap - own * s.entering_multiplier,
             )
-        dependent = (squared <= limits.dependent) | (fold(lax.add, used) >= most)
-        may_leave = (jnp.abs(s.signs) == 1) & (parts > limits.pivot)
+
+        mass, is_full = (
+            1 + fold(lax.add, jnp.abs(parts)),
+            fold(lax.add, jnp.sign(s.signs**2)) >= most,
+        )
+        dependent = (squared <= (limits.rounding * mass) ** 2) | is_full
+        may_leave = (jnp.abs(s.signs) == 1) & (parts > eps * mass)
         rooms = stored(jnp.where(may_leave, s.multipliers / parts, jnp.inf))
         room = fold(lesser, rooms)
         leaving, reach = first(rooms == room), jnp.where(dependent, jnp.inf, gap / squared)
-        empty, joins = dependent & (room == jnp.inf), ~dependent & (reach <= room)
-        step = jnp.where(empty, 0, jnp.maximum(jnp.minimum(reach, room), 0))
+        # A row that others imply holds only to their noise, and to the drift in the levels.
+        roundoff = mass * (noise.rounding + 16 * eps * fold(lax.add, jnp.abs(s.point)))
+        roundoff += lesser(mass * noise.data, 8 * noise.tolerated * at(scales, row))
+        ignored = dependent & (gap <= roundoff) & (s.entering_multiplier == 0)
+        empty, joins = dependent & (room == jnp.inf) & ~ignored, ~dependent & (reach <= room)
+        leaves = ~(joins | empty | ignored)
+        step = jnp.where(joins | leaves, jnp.maximum(jnp.minimum(reach, room), 0), 0)
 
-        slot, leaves = jnp.where(joins, vacant, leaving), ~joins & ~empty
-        here = (jnp.arange(slots, dtype=jnp.uint32) == slot) & ~empty
-        vector = stored(jnp.where(joins, here - parts, used * at(s.inverse, slot)))
-        factor = jnp.where(joins, 1 / squared, jnp.where(leaves, -1 / at(vector, slot), 0))
-        level = s.level - jnp.where(dependent, 0, step) * scales * combine(free, transposed)
-        changed = jnp.where(leaves, at(s.rows, slot), row)
-        hidden = put(s.slack, jnp.where(joins, jnp.inf, at(slack, changed)), changed)
+        slot = jnp.where(leaves, leaving, vacant)
+        here = jnp.arange(slots, dtype=jnp.uint32) == slot
+        factor = s.factor.with_row(vacant, jnp.where(joins, (here - parts) * lax.rsqrt(squared), 0))
+        factor = lax.fori_loop(
+            0, leaves.astype(jnp.int32), lambda _, own: own.without(combine, slot, top), factor
+        )
+        move = stored(jnp.where(dependent, 0, step) * free)
+        level, changed = s.level - scales * combine(move, transposed), at(s.rows, slot)
+        changed = jnp.where(leaves, changed, row)
+        own_slack = jnp.where(joins, jnp.inf, jnp.where(ignored, 2 * gap, at(slack, changed)))
+        hidden = put(s.slack, own_slack, changed)
         side = sign * jnp.where(at(lower, row) == at(upper, row), 2, 1)  # An equality stays.
-        entering, sign, entering_multiplier = select(
-            joins, violated(level, hidden), (row, sign, s.entering_multiplier + step)
-        )
-        return _State(
-            add_outer(s.inverse, stored(factor * vector), vector, top),
-            active,
-            columns,
-            jnp.where(here, row, s.rows),
-            jnp.where(here, jnp.where(joins, side, 0), s.signs),
-            jnp.where(
-                here,
-                jnp.where(joins, s.entering_multiplier + step, 0),
-                s.multipliers - step * parts,
-            ),
-            held,
-            level,
-            hidden,
-            entering,
-            sign,
-            entering_multiplier,
-            empty,
-            s.pivots + 1,
+        multiplier = s.entering_multiplier + step
+        following = select(joins | ignored, violated(level, hidden), (row, sign, multiplier))
+        return s._replace(
+            factor=factor,
+            rows=jnp.where(here, row, s.rows),
+            signs=jnp.where(here, jnp.where(joins, side, 0), s.signs),
+            multipliers=jnp.where(here, joins * multiplier, s.multipliers - step * parts),
+            point=s.point - move,
+            level=level,
+            slack=hidden,
+            entering=following[0],
+            sign=following[1],
+            entering_multiplier=following[2],
+            parts=parts,
+            growth=jnp.maximum(s.growth, jnp.where(joins, mass**2 / squared, 0)),
+            empty=empty,
+            pivots=s.pivots + 1,
         )
 
-    zeros, level = jnp.zeros(slots, dtype), jnp.zeros(count, dtype)
-    entering, sign, entering_multiplier = violated(level, slack)
-    begun = _State(
-        inverse=jnp.zeros((slots, slots), dtype),
-        active=jnp.zeros((slots, size), dtype),
-        columns=jnp.zeros((size, slots), dtype),
-        rows=zeros.astype(jnp.uint32),
-        signs=zeros,
-        multipliers=zeros,
-        regularization=None if regularization is None else zeros,
-        level=level,
-        slack=slack,
-        entering=entering,
-        sign=sign,
-        entering_multiplier=entering_multiplier,
-        empty=jnp.array(False),
-        pivots=jnp.int32(0),
-    )
-    if earlier is not None:
-        begun = _resumed(combine, begun, earlier, matrix, scales, lower, upper)
-        entering, sign, _ = violated(begun.level, begun.slack)
-        begun = begun._replace(entering=entering, sign=sign)
+    rows = _Rows(matrix, scales, lower, upper)
+    begun = _resumed(combine, rows, slack, earlier, duals)
+    if regularization is not None:
+        begun = begun._replace(regularization=jnp.zeros_like(begun.signs))
+    entering, sign, _ = violated(begun.level, begun.slack)
+    begun = begun._replace(entering=entering, sign=sign)
     s = lax.while_loop(lambda s: (s.sign != 0) & ~s.empty & (s.pivots < most_pivots), pivot, begun)
-    last = jnp.where(s.empty, -s.sign * at(scales, s.entering) * at(matrix, s.entering), 0)
-    return _refined(combine, s, last, scales, lower, upper)
+    return _refined(combine, s, rows)
 
 
-def _bounds(rows: Array, signs: Array, lower: Array, upper: Array) -> Array:
-    """The bound that each slot holds, turned outward."""
-    return jnp.where(signs == 0, 0, jnp.where(signs > 0, upper[rows], -lower[rows]))
+def _orthogonalized(combine: Combine, s: _State, normal: Array, top: Array) -> tuple[Array, ...]:
+    """`parts`, `free` and its squared length, with `normal = free + parts @ active`.
+
+    Where digits cancel, a second pass of Gram and Schmidt is enough (Parlett, 1980, section 6-9).
+    """
+
+    def one_pass(last: tuple[Array, ...]) -> tuple[Array, ...]:
+        parts, free, _, passes = last
+        miss = combine(free, s.columns)
+        miss -= 0 if s.regularization is None else s.regularization * parts
+        change = s.factor.solve(combine, miss, top)
+        free -= combine(change, s.active, top)
+        return parts + change, free, fold(lax.add, free * free), passes + 1
+
+    def is_inexact(last: tuple[Array, ...]) -> Array:
+        *_, squared, passes = last
+        cancelled = squared < epsilon(normal) ** 0.45 * jnp.maximum(s.growth, 1000)
+        return (passes == 0) | (cancelled & (passes < 2))
+
+    begun: tuple[Array, ...] = jnp.zeros_like(s.signs), normal, s.growth, jnp.int32(0)
+    return lax.while_loop(is_inexact, one_pass, begun)[:3]
 
 
-def _refined(
-    combine: Callable[..., Array], s: _State, last: Array, scales: Array, lower: Array, upper: Array
-) -> Pivoted:
-    """Against the drift of the updates, refine the point on the active rows, or else the ray."""
-    signs, top, limits = jnp.sign(s.signs), extent(s.signs != 0), Tolerances.of(last)
-    bounds, zeros = (
-        jnp.where(s.empty, 0, _bounds(s.rows, signs, lower, upper)),
-        jnp.zeros_like(signs),
-    )
+def _refined(combine: Combine, s: _State, rows: _Rows) -> Pivoted:
+    """Against the drift of the updates, refine the point on the active rows."""
+    signs, top, limits = jnp.sign(s.signs), extent(s.signs != 0), Tolerances.of(s.point)
+    bounds, zeros = rows.bounds(s.rows, signs), jnp.zeros_like(signs)
 
     def refined(point: Array, weights: Array, before: Array) -> tuple[Array, Array]:
         def refine(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
             miss = combine(pair[0], s.columns) - bounds
             miss -= 0 if s.regularization is None else s.regularization * (pair[1] - before)
-            change = signs**2 * combine(signs**2 * miss, s.inverse, top)
+            change = s.factor.solve(combine, miss, top)
             return pair[0] - combine(change, s.active, top), pair[1] + change
 
-        return lax.fori_loop(0, 3 if s.regularization is None else 2, refine, (point, weights))
+        return lax.fori_loop(0, 2, refine, (point, weights))
 
-    def one_round(index: Array, last: tuple[Array, ...]) -> tuple[Array, ...]:
-        """It starts from the last round's gains, so that the errors in those die out too."""
+    def update(index: Array, last: tuple[Array, ...]) -> tuple[Array, ...]:
+        """It starts from the last one's gains, so that the errors in those die out too."""
         point, weights, _, before = last
         gains = jnp.where(index > 1, weights - before, 0)
         guess = point - combine(gains, s.active, top), weights + gains
         return *refined(*guess, weights), point, weights
 
     if s.regularization is None:
-        (point, weights), before = refined(last, zeros, zeros), zeros
+        (point, weights), last, before = refined(s.point, s.multipliers, zeros), s.point, zeros
     else:
-        rounds = limits.elastic_rounds
-        point, weights, last, before = lax.fori_loop(0, rounds, one_round, (last, zeros) * 2)
-    gains = jnp.append(signs * (weights - before), 0)
+        begun = (jnp.zeros_like(s.point), zeros) * 2
+        point, weights, last, before = lax.fori_loop(0, limits.elastic_rounds, update, begun)
+    gains, move = jnp.append(signs * (weights - before), 0), fold(lax.max, jnp.abs(point - last))
     wrong = jnp.where(jnp.abs(s.signs) == 1, jnp.minimum(weights, 0), 0)
-    solved = (s.sign == 0) & (
-        fold(lesser, wrong) >= -limits.multiplier_sign * jnp.abs(weights).max()
-    )
-    weights = jnp.append(signs * (weights - wrong), s.empty * s.sign)
+    signs_hold = fold(lesser, wrong) >= -limits.multiplier_sign * fold(lax.max, jnp.abs(weights))
+    ray = jnp.where(jnp.abs(s.signs) == 1, jnp.maximum(-s.parts, 0), -s.parts)
+    weights = jnp.append(signs * jnp.where(s.empty, ray, weights - wrong), s.empty * s.sign)
     held = jnp.append(s.rows, s.entering).astype(jnp.int32)
-    projected = Projected(point, held, weights, s.empty, solved)
-    basis = Basis(s.inverse, s.rows, signs)
-    return Pivoted(projected, scales[held], gains, jnp.abs(point - last).max(), basis)
+    projected = Projected(point, held, weights, s.empty, (s.sign == 0) & signs_hold)
+    return Pivoted(projected, rows.scales[held], gains, move, Basis(s.factor.matrix, s.rows, signs))
 
 
-def _resumed(
-    combine: Callable[[Array, Array], Array],
-    cold: _State,
-    earlier: Basis,
-    matrix: Array,
-    scales: Array,
-    lower: Array,
-    upper: Array,
-) -> _State:
+def _resumed(combine: Combine, rows: _Rows, slack: Array, earlier: Basis, duals: Array) -> _State:
     """The projection onto those of the `earlier` rows that still push.
 
-    If the normals have changed, or the inverse has drifted, it keeps no row.
+    If the normals have changed, so that the factor no longer fits them, or if a bound has gone,
+    it keeps no row.
     """
-    inverse, rows, signs = earlier
-    active = (signs * scales[rows])[:, None] * matrix[rows]
-    bounds = _bounds(rows, signs, lower, upper)
-    weights = -(signs**2) * combine(bounds, inverse)
-    miss = combine(combine(weights, active), active.T) + bounds
-    fits = fold(lax.add, jnp.abs(miss)) < max(epsilon(miss) ** 0.5, _STORED) * fold(
-        lax.add, jnp.abs(bounds)
-    )
-    signs *= jnp.where(lower[rows] == upper[rows], 2, 1)
+    (matrix, places, signs), top = earlier, extent(earlier.signs != 0)
+    scales, used = rows.scales[places], signs**2
+    active = (signs * scales)[:, None] * rows.matrix[places]
+    before = signs * duals[places] / scales
+    probe = combine(combine(used, matrix, top), active, top)
+    error = combine(combine(probe, active.T), matrix.T, top) - used
+    fits = fold(lax.max, jnp.abs(error)) < max(epsilon(error) ** 0.5, _STORED)
+    bounds = rows.bounds(places, signs)
+    fits &= fold(lax.add, jnp.abs(bounds)) < jnp.inf
+    factor = _Factor(jnp.where(fits, matrix, 0), jnp.where(fits, matrix, 0).T)
+    signs *= fits * jnp.where(rows.lower[places] == rows.upper[places], 2, 1)
+    change = jnp.where(fits, -factor.solve(combine, bounds, top), -before)
 
-    def multipliers_of(state: tuple[Array, ...]) -> Array:
-        return jnp.where(jnp.abs(state[1]) == 1, state[2], 0)
+    def pushes(state: tuple[Any, ...]) -> Array:
+        _, signs, change = state
+        return jnp.where(jnp.abs(signs) == 1, before + change, 0)
 
-    def drop(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        inverse, signs, weights = state
-        slot = first(multipliers_of(state) == fold(lesser, multipliers_of(state)))
-        vector = (signs != 0) * at(inverse, slot)
-        share, signs = vector / at(vector, slot), put(signs, 0 * signs[0], slot)
-        weights = jnp.where(signs == 0, 0, weights - at(weights, slot) * share)
-        return inverse - jnp.outer(share, vector), signs, weights
+    def drop(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        (factor, signs, change), least = state, fold(lesser, pushes(state))
+        slot = first(pushes(state) == least)
+        column = combine(at(factor.transposed, slot), factor.matrix, top)
+        change = put(change - least / at(column, slot) * column, -at(before, slot), slot)
+        return factor.without(combine, slot, top), put(signs, 0 * least, slot), change
 
-    inverse, signs, weights = lax.while_loop(
-        lambda state: fold(lesser, multipliers_of(state)) < 0,
-        drop,
-        tuple(jnp.where(fits, each, 0) for each in (inverse, signs, weights)),
+    factor, signs, change = lax.while_loop(
+        lambda state: fold(lesser, pushes(state)) < 0, drop, (factor, signs, change)
     )
 
     def hide(slot: Array, slack: Array) -> Array:
-        row = at(rows, slot)
+        row = at(places, slot)
         return put(slack, jnp.where(at(signs, slot) == 0, at(slack, row), jnp.inf), row)
 
-    return cold._replace(
-        inverse=inverse,
+    point, zero = -combine(change, active, top), jnp.zeros((), signs.dtype)
+    return _State(
+        factor=factor,
         active=active,
         columns=active.T,
-        rows=rows,
+        rows=places,
         signs=signs,
-        multipliers=weights,
-        level=-scales * combine(combine(weights, active), matrix.T),
-        slack=lax.fori_loop(0, len(rows), hide, cold.slack),
+        multipliers=before + change,
+        regularization=None,
+        point=point,
+        level=rows.scales * combine(point, rows.matrix.T),
+        slack=lax.fori_loop(jnp.uint32(0), top, hide, slack),
+        entering=jnp.uint32(0),
+        sign=zero,
+        entering_multiplier=zero,
+        parts=jnp.zeros_like(signs),
+        empty=jnp.array(False),
+        pivots=jnp.int32(0),
+        growth=fits * fold(lax.max, combine(used, matrix**2, top)),
     )

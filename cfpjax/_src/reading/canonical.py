@@ -154,7 +154,7 @@ def _with_exposures(tape: Tape, left: Affine, right: Affine) -> tuple[Affine, Af
 
 def _expanded(tape: Tape, left: Affine, right: Affine) -> tuple[Ints, sp.csr_array]:
     """The variables of `left @ right`, from the 1 on, and its symmetric matrix in them."""
-    used = np.union1d(np.append(left.matrix.indices, 0), right.matrix.indices)
+    used = np.union1d(np.append(left.matrix.indices, [0]), right.matrix.indices)
     tape.afford(min(left.counts @ right.counts.astype(float), float(len(used)) ** 2))
     a, b = (each.wide(tape.variables.size)[:, used] for each in (left, right))
     dense = left.counts @ right.counts.astype(float) > 10.0 * len(used) * (len(used) + left.size)
@@ -179,7 +179,10 @@ def _quadratic_form(tape: Tape, left: Affine, right: Affine) -> Affine | None:
     if roots.size == len(used) - 1 <= 10 * _LARGEST_DENSE_FORM and edge[1:].any():
         centre = np.linalg.solve(root.toarray().T, sign * edge[1:] / 2)
         if centre @ centre <= 4 * abs(edge[0]):
-            roots, rest = roots + centre, Affine.of([edge[0] - sign * centre @ centre])
+            # The constant comes from the factors, as their expansion has lost its digits.
+            middle = np.append(1, np.linalg.solve(root.toarray(), -centre))
+            a, b = (each.wide(tape.variables.size)[:, used] @ middle for each in (left, right))
+            roots, rest = roots + centre, Affine.of([a @ b])
     return rest + sum_of_squares(tape, roots, np.array([roots.size])) * sign if roots.size else rest
 
 

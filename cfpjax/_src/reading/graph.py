@@ -1,8 +1,7 @@
-"""A jaxpr as a flat graph, with calls inlined, repeats merged, and all steps of a scan at once."""
+"""The graph that is read into a conic model. It takes all the steps of a scan at once."""
 
 import dataclasses
-import functools
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
@@ -11,105 +10,23 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
-from cfpjax._src import jaxprs
+from cfpjax._src import compat, jaxprs
+from cfpjax._src.graph import Inliner, Node, origin_of
+from cfpjax._src.graph.inliner import key_of
 from cfpjax._src.reading import identities, names
 from cfpjax._src.reading.constants import ENTRYWISE, NUMPY
-from cfpjax._src.reading.node import Node, matrix_fraction, of_eigenvalues, origin_of, recognised
+from cfpjax._src.reading.groups import matrix_fraction, of_eigenvalues, recognised
 
 _ENTRYWISE = {*ENTRYWISE, "div", "integer_pow", "select_n", "xlog1py", "xlogy"}
 
 
-class Inliner:
-    """Turns equations into nodes. A subclass says which calls stay whole, and what loops become."""
+class Simplifier(Inliner):
+    """Undoes the spellings that hide a function's form."""
 
-    def __init__(self) -> None:
-        self._nodes: list[Node] = []
-        self._seen: dict[Hashable, Node] = {}
-
-    def _whole(self, equation: Any, inputs: Sequence[Node]) -> str | None:
-        """The name of a call that is to stay one node."""
-        raise NotImplementedError
-
-    def _control(self, equation: Any, inputs: list[Node], origin: Any) -> list[Node] | None:
-        """The outputs of a loop or a condition that depends on the unknowns, if it has a rule."""
-        raise NotImplementedError
-
-    def _needed(self, outputs: Iterable[Node], enter: Callable[[Node], bool]) -> list[Node]:
-        needed = set(outputs)
-        for node in reversed(self._nodes):
-            if node in needed and enter(node):
-                needed.update(node.inputs)
-        return [node for node in self._nodes if node in needed]
-
-    def _add(self, node: Node, key: Hashable = None) -> Node:
-        if key in self._seen:
-            return self._seen[key]
-        node.varies |= any(each.varies for each in node.inputs)
-        self._nodes.append(node)
-        if key is not None:
-            self._seen[key] = node
-        return node
-
-    def _literal(self, value: Any, aval: Any) -> Node:
-        if jnp.issubdtype(aval.dtype, jax.dtypes.extended):
-            return self._add(Node("opaque", aval=aval, run=lambda: value))
-        array = np.asarray(value, aval.dtype)
-        key = (aval.dtype, array.tobytes()) if array.ndim == 0 else None
-        return self._add(Node("literal", (), {"value": array}, aval, run=lambda: array), key)
-
-    def _results(self, node: Node, avals: Iterable[Any]) -> list[Node]:
-        def result(index: int, aval: Any) -> Node:
-            pick = Node("result", [node], {"index": index}, aval, False, lambda all_: all_[index])
-            return self._add(pick, (node, index))
-
-        return [result(index, aval) for index, aval in enumerate(avals)]
-
-    def _inline(self, jaxpr: Any, inputs: Sequence[Node], origin: Any) -> list[Node]:
-        """`inputs` starts with the constants, unless the jaxpr holds them."""
-        consts, jaxpr = getattr(jaxpr, "consts", ()), jaxprs.opened(jaxpr)
-        variables = [*jaxpr.constvars, *jaxpr.invars]
-        held = variables[: len(variables) - len(inputs)]
-        literals = [self._literal(c, v.aval) for c, v in zip(consts, held, strict=False)]
-        nodes = dict(zip(variables, [*literals, *inputs], strict=True))
-
-        def find(atom: Any) -> Node:
-            return self._literal(atom.val, atom.aval) if type(atom) is core.Literal else nodes[atom]
-
-        for equation in jaxpr.eqns:
-            outputs = self._equation(equation, list(map(find, equation.invars)), origin)
-            nodes.update(zip(equation.outvars, outputs, strict=True))
-        return list(map(find, jaxpr.outvars))
-
-    def _traced(self, function: Any, inputs: Sequence[Node], origin: Any) -> list[Node]:
-        specs = [jax.ShapeDtypeStruct(each.shape, each.aval.dtype) for each in inputs]
-        return self._inline(jax.make_jaxpr(function)(*specs), inputs, origin)
-
-    def _equation(self, equation: Any, inputs: list[Node], origin: Any) -> list[Node]:
-        op, params, several = equation.primitive.name, equation.params, False
-        avals, varies = [v.aval for v in equation.outvars], any(each.varies for each in inputs)
-        if op in jaxprs.CALLS:
-            if (name := self._whole(equation, inputs)) is None:
-                inner = origin or (equation if jaxprs.jax_name(equation) else None)
-                return self._inline(jaxprs.body(equation), inputs, inner)
-            op, params, several = name.strip("_"), {}, len(avals) > 1
-            if op == "rel_entr" and "polynomial" in jaxprs.primitives(jaxprs.body(equation)):
-                op = "kl_div"  # JAX 0.12 gives both one name.
-            key: Hashable = op, tuple(inputs), id(jaxprs.body(equation))
-        elif varies and (outputs := self._control(equation, inputs, origin)) is not None:
-            return outputs
-        else:
-            several = equation.primitive.multiple_results
-            op, inputs = recognised(op, inputs)
-            key = _key(op, inputs, params)
-        run = functools.partial(_bind, equation, several)
-        node = Node(op, inputs, params, avals[0], False, run, origin or equation)
-        if varies and (identity := identities.simpler(node)) is not None:
-            return self._traced(*identity, node.origin)
-        node = self._add(node, key)
-        return self._results(node, avals) if several else [node]
+    _respelled, _simpler = staticmethod(recognised), staticmethod(identities.simpler)
 
 
-class Graph(Inliner):
+class Graph(Simplifier):
     """The nodes that `jaxpr(x, *data)` needs, in order. Its constants come before `data`."""
 
     def __init__(self, jaxpr: Any) -> None:
@@ -161,7 +78,7 @@ class Graph(Inliner):
                 known[node] = inputs[1 + case]
             elif inputs != list(node.inputs) and node.op in _ENTRYWISE:
                 copy = dataclasses.replace(node, inputs=inputs, varies=False)
-                known[node] = super()._add(copy, _key(node.op, inputs, node.params))
+                known[node] = super()._add(copy, key_of(node.op, inputs, node.params))
         return known.get(result, result) if test.shape == result.shape else result
 
     def _whole(self, equation: Any, inputs: Sequence[Node]) -> str | None:
@@ -212,7 +129,7 @@ class _Scan:
     def __init__(self, equation: Any, varies: Sequence[bool]) -> None:
         self._closed, self._varies = equation.params["jaxpr"], varies
         self.length, self._reverse = equation.params["length"], equation.params["reverse"]
-        body = getattr(self._closed, "jaxpr", self._closed)
+        body = compat.opened(self._closed)
         self._avals = [each.aval for each in equation.invars]
         self._begin, self._end = jaxprs.carries(equation).start, jaxprs.carries(equation).stop
         self.carries = self._avals[self._begin : self._end]
@@ -265,19 +182,3 @@ def _in_numpy(node: Node) -> bool:
         return True
     plain = all(isinstance(each.aval.dtype, np.dtype) for each in (node, *node.inputs) if each.aval)
     return node.op in NUMPY and plain
-
-
-def _bind(equation: Any, several: bool, *inputs: Array) -> Any:
-    if equation.primitive.name not in jaxprs.CALLS:
-        return equation.primitive.bind(*inputs, **equation.params)
-    outputs = jaxprs.bind(equation, *inputs)
-    return outputs if several else outputs[0]
-
-
-def _key(op: str, inputs: Sequence[Node], params: dict[str, Any]) -> Hashable:
-    key = op, tuple(inputs), tuple(params.items())
-    try:
-        hash(key)
-    except TypeError:
-        return None
-    return key

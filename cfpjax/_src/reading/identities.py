@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.nn import logsumexp
 
-from cfpjax._src.reading.node import Node, is_literal, origin_of
+from cfpjax._src.graph import Node, is_literal, origin_of
 
 Identity = tuple[Callable[..., Any], Sequence[Node]]
 

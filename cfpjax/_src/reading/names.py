@@ -27,12 +27,11 @@ def _interp(at: Any, knots: Any, heights: Any, *ends: Any) -> Any:
     return np.interp(at, knots, heights)
 
 
-_OF_MATRICES = "_det", "det", "inv", "slogdet", "solve"
+_OF_MATRICES = "det", "inv", "slogdet", "solve"
 SOLVES = {f"solve along {axis}": axis for axis in range(3)}
 _MEANINGS: dict[str, dict[str, Any]] = {
-    "_interp": {"interp": _interp},
-    "_rel_entr": {"rel_entr": scipy.special.rel_entr, "kl_div": scipy.special.kl_div},
-    "_det": {"det": np.linalg.det},
+    "interp": {"interp": _interp},
+    "rel_entr": {"rel_entr": scipy.special.rel_entr, "kl_div": scipy.special.kl_div},
     "det": {"det": np.linalg.det},
     "hypot": {"hypot": np.hypot},
     "inv": {"inv": np.linalg.inv},
@@ -56,7 +55,7 @@ def checked(equation: Any) -> str | None:
     inputs = [random.uniform(0.5, 1.5, each) for each in shapes]
     if jaxprs.jax_name(equation) in _OF_MATRICES:  # Far from singular, on any axes.
         inputs[0] = random.normal(size=shapes[0]) + _diagonal(shapes[0])
-    if jaxprs.jax_name(equation) == "_interp":  # Sorted, with points beyond both ends.
+    if jaxprs.jax_name(equation) == "interp":  # Sorted, with points beyond both ends.
         inputs[1] = 1 + (np.sort(inputs[1]) - 1) / 4
     inputs = [a.astype(each.aval.dtype) for a, each in zip(inputs, equation.invars, strict=True)]
     with jax.ensure_compile_time_eval():
@@ -79,7 +78,7 @@ def _is_plain(equation: Any, shapes: list[tuple[int, ...]]) -> bool:
             len(shapes[0]) == 2 and all(len(each) == 1 for each in shapes[1:]) and len(result) < 3
         )
     moved = "transpose" in jaxprs.primitives(jaxprs.body(equation))
-    return name != "_interp" and not moved and all(each in ((), result) for each in shapes)
+    return name != "interp" and not moved and all(each in ((), result) for each in shapes)
 
 
 def _diagonal(shape: tuple[int, ...]) -> Any:

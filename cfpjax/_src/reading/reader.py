@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cfpjax._src.graph import Node
 from cfpjax._src.reading.affine import Affine, Flags, Floats, Ints
 from cfpjax._src.reading.atoms import bound_all
 from cfpjax._src.reading.canonical import canonicalize, has_indefinite_form, without_dominated
@@ -15,7 +16,6 @@ from cfpjax._src.reading.constants import NUMPY
 from cfpjax._src.reading.curvature import demands
 from cfpjax._src.reading.graph import Graph
 from cfpjax._src.reading.model import Builder, Model
-from cfpjax._src.reading.node import Node
 from cfpjax._src.reading.rules import RULES, RULES_OF
 from cfpjax._src.reading.tape import LONG_ROW, Kind, Tape, Unreadable
 

@@ -210,7 +210,7 @@ class Tape:
     def lone(self, entries: Affine, kind: Kind) -> tuple[Flags, Ints, Floats]:
         """The entries that are a multiple of one variable of this kind, with it and the factor."""
         ends = entries.matrix.indptr[:-1]
-        columns = np.append(entries.matrix.indices, 0)[ends]
+        columns = np.append(entries.matrix.indices, [0])[ends]
         found = (entries.counts == 1) & (self.variables["kind"][columns] == kind)
         return found, columns, np.append(entries.matrix.data, 0)[ends]
 

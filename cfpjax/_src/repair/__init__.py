@@ -1,5 +1,5 @@
-"""The ways in which `loosen` finds the least slack, and then the nearest point that needs no more.
+"""How `loosen` finds the least slack, and then the nearest point that needs no more.
 
-Linear rows have their own: `soft_rows` under a trace, and `elastic` outside one. `shifts` takes any
-problem, as calls of `project` and `minimize` in the unknowns `(x, shifts)`.
+It takes `passes` of one solver: `soft_rows` for a few linear rows under a trace, and otherwise
+`minimize` with `shifts`. Outside `jit`, linear rows go to an engine's `elastic` program first.
 """

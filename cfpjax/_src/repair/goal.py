@@ -13,11 +13,9 @@ from cfpjax._src.methods.conic import Conic
 from cfpjax._src.node import PyTree, is_traced, static
 from cfpjax._src.problem.layout import Layout
 from cfpjax._src.problem.weights import flat_weights
-from cfpjax._src.programs.feasibility import Program
-from cfpjax._src.route.structure import Question
+from cfpjax._src.programs.program import Program
+from cfpjax._src.repair.tiers import WIDEST
 
-WIDEST_TIER = 100.0
-"""The ratio of weights within which one solve resolves the lighter values' slack."""
 _WIDEST_WEIGHTS = 1e8
 """Traced weights get the tiers that this ratio can need. The last tier takes all that is left."""
 
@@ -28,8 +26,8 @@ class Least(Method):
     weights: PyTree
     method: Auto | Conic
     norm: float = static()
-    tiers: range = static()
-    """How many of them the weights may form."""
+    tiers: int = static()
+    """The most that the weights can form."""
     weightless: bool = static()
     """Whether a weight may be zero."""
     has_budget: bool = static()
@@ -38,35 +36,24 @@ class Least(Method):
     @classmethod
     def of(cls, weights: PyTree, method: Auto | Conic, norm: float, has_budget: bool) -> "Least":
         if is_traced(weights):
-            tiers = range(1, math.ceil(math.log(_WIDEST_WEIGHTS, WIDEST_TIER)) + 1)
+            tiers = math.ceil(math.log(_WIDEST_WEIGHTS, WIDEST))
             return cls(weights, method, norm, tiers, True, has_budget)
         flat = np.concatenate([np.ravel(each) for each in jax.tree.leaves(weights)])
         left, count = flat, 0
         while (left := left[left > 0]).size:
-            left, count = left[left < left.max() / WIDEST_TIER], count + 1
-        count = max(count, 1)
-        return cls(weights, method, norm, range(count, count + 1), not flat.all(), has_budget)
+            left, count = left[left < left.max() / WIDEST], count + 1
+        return cls(weights, method, norm, max(count, 1), not flat.all(), has_budget)
 
     @property
     def memory_limit(self) -> int | None:
         return self.method.memory_limit
 
 
-class SlackProgram(Program):
-    """Its constraints are `(constraints, keep)`."""
+def loosened(program: Program) -> Layout:
+    """The values that may be loosened. The constraints are `(constraints, keep)`."""
+    return Layout(program.template.values.like[0], program.template.unknowns.dtype)
 
-    method: Least
 
-    @property
-    def goal(self) -> Question:
-        return "slack"
-
-    @property
-    def loosened(self) -> Layout:
-        """The values that may be loosened. They come first."""
-        return Layout(self.template.values.like[0], self.template.unknowns.dtype)
-
-    def weights(self, inputs: Inputs) -> Array:
-        least = self.unpack(inputs)[1]
-        assert isinstance(least, Least)
-        return flat_weights(least.weights, self.loosened, "the constraints' values")
+def weights_of(program: Program, inputs: Inputs) -> Array:
+    weights = program.unpack(inputs)[1].weights
+    return flat_weights(weights, loosened(program), "the constraints' values")

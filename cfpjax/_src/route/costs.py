@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from cfpjax._src import jaxprs
+from cfpjax._src import compat
 from cfpjax._src.methods.base import Method
 from cfpjax._src.methods.working_set import WorkingSet
 from cfpjax._src.optimum.haugazeau import pool_size
@@ -127,7 +127,7 @@ def _sizes(jaxpr: Any, moving: set[Any]) -> Iterator[Size]:
         first, result = math.prod(shapes[0]), math.prod(equation.outvars[0].aval.shape)
         inner = params.get("jaxpr") or params.get("call_jaxpr")
         if hasattr(inner, "eqns"):
-            inner, steps = jaxprs.opened(inner), params.get("length", 1)
+            inner, steps = compat.opened(inner), params.get("length", 1)
             own = {
                 v for v, flag in zip(inner.invars, flags, strict=False) if flag or name == "scan"
             }

@@ -18,7 +18,7 @@ from cfpjax._src.optimum.multipliers import Multipliers
 from cfpjax._src.problem.problem import Shape
 from cfpjax._src.qp.pivoting import Basis
 from cfpjax._src.route import costs
-from cfpjax._src.route.structure import Structure, suits_pivots
+from cfpjax._src.route.structure import Structure
 
 _CHEAP = 300
 """Up to this many steps of `Bundle`, one of `WorkingSet` is no reason to put it off."""
@@ -34,11 +34,11 @@ def searches(problem: Structure, method: Any) -> list[Search]:
     if not problem.takes_newton or problem.sites is None:
         return cuts
     newton = Multipliers(problem.sites, warm if isinstance(warm, Iterate) else None)
-    return [newton, *cuts] if problem.sites.hidden else [newton]
+    return [newton, *cuts] if problem.sites.hidden and not problem.is_smoothed else [newton]
 
 
 def stages(problem: Structure, method: Any) -> Sequence[Stage]:
-    """The loops for a feasible point. After a search, they explain its failure.
+    """The loops for a feasible point. Behind a first-order search, one explains its failure.
 
     Raises `TypeError` if the method does not answer the question.
     """
@@ -50,6 +50,13 @@ def stages(problem: Structure, method: Any) -> Sequence[Stage]:
             raise TypeError(f"{name} is a method for `project`.")
         own = isinstance(method, Auto)
         return _automatic(shape, method.memory_limit) if own else method._stages(shape)
+    if problem.is_smoothed and not isinstance(method, Auto):
+        raise TypeError(f"`smoothing` needs the default method, not {name}.")
+    if problem.is_smoothed and problem.sites is None:
+        raise TypeError(
+            "`smoothing` needs second derivatives, which a `custom_vjp`, a `while_loop` or a "
+            "callback does not have. Use `custom_jvp` or `scan`."
+        )
     if problem.goal == "least" and not isinstance(method, Auto | Conic):
         raise TypeError(f"`minimize` takes `Auto()` or `Conic()`, not {name}.")
     if not isinstance(method, Auto | Conic | Search):
@@ -60,14 +67,12 @@ def stages(problem: Structure, method: Any) -> Sequence[Stage]:
     if isinstance(method, Search):  # Under weights, a set's own projection is of no use.
         bent = problem.is_weighted and shape.curved_rows
         method._stages(shape._replace(kinds=("curved",)) if bent else shape)
-    *earlier, last = _automatic(shape, None)
-    is_cheap = isinstance(last.method, WorkingSet) and len(earlier) == 1
-    return (last,) if is_cheap else (*Boxed.if_suited(shape), last)
+    return (_automatic(shape, None)[-1],)
 
 
 def warm_kind(problem: Structure) -> type:
     """The state of the first method that can resume."""
-    if problem.goal == "nearest" and suits_pivots(problem.shape) and not problem.in_training:
+    if not problem.in_training and problem.takes_pivots:
         return Basis
     return Iterate if problem.takes_newton else Warm
 
@@ -82,7 +87,8 @@ def _automatic(shape: Shape, memory_limit: int | None) -> tuple[Stage, ...]:
     bundle, dense = Bundle(), _working_set(shape, memory_limit)
     first = Cyclic() if shape.single_set else bundle
     if dense is None:
-        return Stage(first, careful=False, patience=1000), *bundle._stages(shape)[1:]
+        careful = Boxed.if_suited(shape) or (Stage(bundle, careful=True),)
+        return Stage(first, careful=False, patience=1000), *careful
     price = costs.working_set_steps(shape, dense)
     if price <= _CHEAP:
         return Stage(first, careful=False, patience=100 + price), Stage(dense, careful=True)

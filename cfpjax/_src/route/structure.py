@@ -9,31 +9,22 @@ import jax
 import jax.numpy as jnp
 
 from cfpjax._src.engine.job import Inputs, compiled
-from cfpjax._src.kkt import Iterate, Sites, hessian
-from cfpjax._src.methods.auto import Auto
+from cfpjax._src.kkt import Sites, hessian
 from cfpjax._src.methods.base import Method
 from cfpjax._src.optimum import haugazeau
-from cfpjax._src.optimum.haugazeau import Warm
 from cfpjax._src.problem import reductions
 from cfpjax._src.problem.problem import Problem, Shape
 from cfpjax._src.problem.template import Template
-from cfpjax._src.qp.pivoting import Basis
 from cfpjax._src.route.costs import Price, Size
 
 if TYPE_CHECKING:
     from cfpjax._src.conic.readings import Reader
 
-Question = Literal["any", "nearest", "least", "slack"]
+Goal = Literal["any", "nearest", "least", "slack"]
 
 
 def suits_pivots(shape: Shape) -> bool:
     return shape.curved_rows == 0 < shape.rows <= 2048 and shape.unknowns <= 256
-
-
-class Resuming(Auto):
-    """The default method, with a `warm_start`. A start costs time, never correctness."""
-
-    warm: Basis | Iterate | Warm | None = None
 
 
 class Context(NamedTuple):
@@ -47,6 +38,8 @@ class Context(NamedTuple):
     race: bool = False
     own_entries: int = 0
     """How many numbers each member of a batch has to itself."""
+    on_cpu: bool = True
+    """Otherwise the arrays stay on their device, unless a solve has failed without an engine."""
 
 
 @dataclasses.dataclass(eq=False)
@@ -54,7 +47,7 @@ class Structure:
     """The problem's side. What takes a trace is worked out on first use."""
 
     template: Template
-    goal: Question
+    goal: Goal
     memory_limit: int
     """An engine's."""
     ambient: Callable[[], Any]
@@ -71,13 +64,22 @@ class Structure:
         return getattr(self.template.goal, "weights", None) is not None
 
     @property
+    def is_smoothed(self) -> bool:
+        return getattr(self.template.goal, "smoothing", None) is not None
+
+    @property
+    def is_distance(self) -> bool:
+        """Whether that is all that is to be least."""
+        return self.goal == "nearest" and not self.is_smoothed
+
+    @property
     def is_plain_distance(self) -> bool:
-        return self.goal == "nearest" and not self.is_weighted
+        return self.is_distance and not self.is_weighted
 
     @property
     def has_plain_rows(self) -> bool:
         """Whether it is a projection onto linear rows, with weights or without."""
-        return self.goal == "nearest" and not self.shape.curved_rows
+        return self.is_distance and not self.shape.curved_rows
 
     @property
     def is_polyhedral(self) -> bool:
@@ -99,6 +101,12 @@ class Structure:
         if self.is_polyhedral or (only_sets and self.in_training) or self.sites is None:
             return False
         return not only_sets or haugazeau.is_dense(self.shape)
+
+    @property
+    def takes_pivots(self) -> bool:
+        """Whether it is a small quadratic program."""
+        small = not self.is_smoothed and self.rows is not None and suits_pivots(self.rows)
+        return small and (self.has_plain_rows or self.takes_newton)
 
     @functools.cached_property
     def price(self) -> Price:
@@ -129,7 +137,7 @@ class Structure:
         if self.has_plain_rows:
             return self.shape
         cost = self.template.cost
-        return self._inspect(as_rows) if cost is None or cost.degree == 2 else None
+        return self._inspect(as_rows) if cost is None or cost.degree <= 2 else None
 
     def _inspect(self, look: Callable[[Problem], Any]) -> Any:
         found = []

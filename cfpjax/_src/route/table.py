@@ -13,15 +13,16 @@ from cfpjax._src.methods.auto import Auto
 from cfpjax._src.methods.conic import Conic
 from cfpjax._src.methods.working_set import WorkingSet
 from cfpjax._src.optimum import haugazeau
-from cfpjax._src.optimum.base import PATIENCE
+from cfpjax._src.optimum.base import PATIENCE, Search
 from cfpjax._src.optimum.dykstra import Dykstra
+from cfpjax._src.optimum.haugazeau import Haugazeau
 from cfpjax._src.optimum.multipliers import Multipliers
-from cfpjax._src.optimum.multipliers.method import Feasibility
 from cfpjax._src.optimum.spectral import Spectral
 from cfpjax._src.route import costs
 from cfpjax._src.route.costs import Patience
 from cfpjax._src.route.methods import cuts_are_dear, searches, stages
-from cfpjax._src.route.structure import Context, Resuming, Structure, suits_pivots
+from cfpjax._src.route.resuming import Resuming
+from cfpjax._src.route.structure import Context, Structure, suits_pivots
 
 LEAST_BUDGET = 1000
 """A smaller `max_steps` is a wish to stop early, so running out of it calls no last resort."""
@@ -38,7 +39,6 @@ _CHEAP_STEP = 40_000
 """With steps of fewer nanoseconds, a search always has its full patience."""
 _MANY_ENTRIES = 2000
 """From here on, a matrix that a batch shares is worth one factorisation."""
-_MOST_SOFT_ROWS = 512
 _LARGE = 200
 """With more unknowns, the loop would take far longer to fail on what an engine had whole."""
 
@@ -52,17 +52,12 @@ class Kind(enum.Enum):
     SPLITTING = "operator splitting"
     PIVOTS = "pivots"
     PIVOTS_ON_PIECES = "pivots on the affine pieces"
-    SOFT_PIVOTS = "pivots on elastic rows"
-    ELASTIC = "an elastic program, by an engine"
-    SHIFTS = "`minimize` and `project`, with an unknown for each shift"
     GRADIENTS = "projected gradients"
     ASCENT = "ascent on the duals"
     NEWTON = "the method of multipliers"
     """For a feasible point. For an optimum it is a `SEARCH`."""
     SEARCH = "a search"
     """One of the `searches`, for an optimum."""
-    DIAGNOSIS = "a certificate or a feasible point"
-    """One of the `stages`, once no candidate has passed."""
     ENGINE = "an engine"
     """On the host, for an unfinished solve."""
     LAST_RESORT = "an engine, after a failure"
@@ -77,15 +72,16 @@ class Step(NamedTuple):
     rival: float = np.inf
     """An engine runs if, with the data's density, it would take less time than this."""
     final: bool = False
-    """Whether an engine's failure on a model that was read in full ends the solve."""
+    """Whether its failure ends the compiled stages: for an engine, if all was read."""
 
 
 Row = tuple[Any, Step]
 
 
 def route(problem: Structure, call: Context) -> list[Step]:
-    table = {"any": _any_point, "nearest": _nearest, "least": _least, "slack": _least_slack}
+    table = {"any": _any_point, "nearest": _nearest, "least": _least}
     rows = _conic if isinstance(call.method, Conic) else table[problem.goal]
+    rows = _general if problem.is_smoothed else rows
     return [step for wanted, step in rows(problem, call) if wanted]
 
 
@@ -93,26 +89,33 @@ def _any_point(problem: Structure, call: Context) -> list[Row]:
     (first, *later), own = _general(problem, call), stages(problem, call.method)
     if not isinstance(call.method, Auto):
         return [first, *later]
-    shape, price = problem.shape, problem.price
+    shape, price, last_resort = problem.shape, problem.price, _last_resort(problem, call)
+    few = suits_pivots(shape) and shape.unknowns <= _FEW_UNKNOWNS
+    if few and call.batched and not (call.race or call.history):
+        steps = Step(Kind.LOOP, patience=_BEFORE_PIVOTS), Step(Kind.PIVOTS, final=True)
+        return [*((True, step) for step in steps), last_resort]
+    if not call.hosted:
+        return [first, *_behind_bundle(problem, call.method, later[-1])]
     rival = costs.working_set_time(shape, own[-1].method)
     engine, patience = _engine_beats(problem, call, rival), None
-    few = suits_pivots(shape) and shape.unknowns <= _FEW_UNKNOWNS
-    pivots = few and call.batched and not (call.race or call.history)
-    if pivots:
-        patience = _BEFORE_PIVOTS
-    elif engine:  # Where the price is a guess, the loop gets longer to show its own rate.
+    if engine:  # Where the price is a guess, the loop gets longer to show its own rate.
         least, most = _LEAST_STEPS * (3 if price.is_a_guess else 1), int(own[0].patience or 0)
         patience = Patience(least, most, costs.step_time(shape, price.size), rival)
-    hard = "curved" in shape.kinds and cuts_are_dear(shape, call.method.memory_limit)
-    newton = hard and not call.hosted and _newton_fits(problem, call.method)
     return [
         (True, Step(Kind.LOOP, patience=patience)),
-        (pivots, Step(Kind.PIVOTS)),
         (engine, Step(Kind.ENGINE, rival=rival)),
-        (newton, Step(Kind.NEWTON, patience=Patience(300, 300))),
         *later,
-        _last_resort(problem, call),
+        last_resort,
     ]
+
+
+def _behind_bundle(problem: Structure, method: Auto, surest: Row) -> list[Row]:
+    """Under a trace there is one solver, or two if the trace hides a kink from the first."""
+    is_hard = "curved" in problem.shape.kinds and cuts_are_dear(problem.shape, method.memory_limit)
+    if is_hard and problem.sites is not None and _newton_fits(problem, method):
+        hidden = problem.sites.hidden
+        return [(True, Step(Kind.NEWTON, final=not hidden)), (hidden, surest[1])]
+    return [surest]
 
 
 def _nearest(problem: Structure, call: Context) -> list[Row]:
@@ -121,7 +124,9 @@ def _nearest(problem: Structure, call: Context) -> list[Row]:
         return [(True, Step(Kind.CLOSED_FORM))]
     pivots = _pivots(problem, call)
     splitting = _suits_splitting(problem, call, pivots[0])
-    may_lead = not call.batched or splitting or pivots[0]
+    if pivots[0]:
+        return [(splitting, Step(Kind.SPLITTING)), pivots, _last_resort(problem, call)]
+    may_lead = not call.batched or splitting
     if isinstance(search, Multipliers):
         brief, long = costs.newton_time(shape, problem.price.size), 0.0
         patience = None
@@ -135,9 +140,8 @@ def _nearest(problem: Structure, call: Context) -> list[Row]:
     leads, follows = (_engine_beats(problem, call, each) for each in (brief, long))
     return [
         (splitting, Step(Kind.SPLITTING)),
-        pivots,
         (may_lead and leads, Step(Kind.ENGINE, rival=brief, final=call.engine_decides)),
-        _ascent(problem, call, splitting or pivots[0]),
+        _ascent(problem, call, splitting),
         (follows, Step(Kind.SEARCH, patience=patience)),
         (follows, Step(Kind.ENGINE, rival=long)),
         *_general(problem, call),
@@ -151,35 +155,13 @@ def _least(problem: Structure, call: Context) -> list[Row]:
     if engine:
         step = costs.step_time(shape, problem.price.size)
         patience = Patience(_LEAST_GRADIENT_STEPS, int(Spectral().patience), step)
-    gradients = _suits_gradients(problem)
+    gradients, pivots = _suits_gradients(problem), _pivots(problem, call)
     return [
         (gradients, Step(Kind.GRADIENTS, patience=patience)),
-        (engine, Step(Kind.ENGINE, final=shape.unknowns > _LARGE)),
-        *([] if gradients else [_pivots(problem, call)]),
-        *_general(problem, call),
+        (engine, Step(Kind.ENGINE, final=shape.unknowns > _LARGE or call.engine_decides)),
+        *([pivots] if pivots[0] else _general(problem, call)),
+        *([] if call.on_cpu else [_last_resort(problem, call)]),
     ]
-
-
-def repairs(problem: Structure, call: Context, norm: float, tiers: range) -> list[Kind]:
-    """The ways of `loosen`, whose weights form one of these numbers of `tiers`.
-
-    Linear rows have faster ways, which resolve one tier.
-    """
-    shape = problem.shape
-    linear = not shape.curved_rows and 1 in tiers
-    few = suits_pivots(shape) and shape.rows <= _MOST_SOFT_ROWS
-    soft = linear and few and norm == 2 and not call.hosted and _is_free(call)
-    rows = [
-        (linear and call.hosted, Kind.ELASTIC),
-        (soft, Kind.SOFT_PIVOTS),
-        (not soft or len(tiers) > 1, Kind.SHIFTS),
-    ]
-    return [kind for wanted, kind in rows if wanted]
-
-
-def _least_slack(problem: Structure, call: Context) -> list[Row]:
-    """For a few linear rows. Most members of a batch have no conflict, and need only pivots."""
-    return [(True, Step(Kind.PIVOTS)), *((True, Step(Kind.SOFT_PIVOTS, k)) for k in range(2))]
 
 
 def _conic(problem: Structure, call: Context) -> list[Row]:
@@ -196,14 +178,24 @@ def _conic(problem: Structure, call: Context) -> list[Row]:
 
 def _general(problem: Structure, call: Context) -> list[Row]:
     """The compiled stages that suit any data."""
-    count = len(stages(problem, call.method))
     if problem.goal == "any":
-        return [(True, Step(Kind.LOOP, k)) for k in range(count)]
+        count = len(stages(problem, call.method))
+        return [(True, Step(Kind.LOOP, k, final=k + 1 == count)) for k in range(count)]
     own = searches(problem, call.method)
+    needs_loop = _is_first_order(problem, own[-1])
+    last = len(own) - 1 + needs_loop
     return [
-        *((True, Step(Kind.SEARCH, k)) for k in range(len(own))),
-        *((True, Step(Kind.DIAGNOSIS, k)) for k in range(count)),
+        *((True, Step(Kind.SEARCH, k, final=k == last)) for k in range(len(own))),
+        (needs_loop, Step(Kind.LOOP, final=True)),
     ]
+
+
+def _is_first_order(problem: Structure, search: Search) -> bool:
+    """Whether it may fail for a reason that only the projection loop can find."""
+    if isinstance(search, Haugazeau):
+        dualizes = "set" in problem.shape.kinds or not haugazeau.is_dense(problem.shape)
+        return dualizes and not problem.takes_newton
+    return isinstance(search, Dykstra) or problem.sites is None
 
 
 def wants_float64(problem: Structure, call: Context) -> bool:
@@ -222,24 +214,24 @@ def wants_float64(problem: Structure, call: Context) -> bool:
 
 def is_plain(problem: Structure, method: Any, step: Step) -> bool:
     """Whether this step is the projection loop, which stays in the caller's dtype even so."""
-    by_cuts = step.kind == Kind.LOOP
+    by_cuts = step.kind == Kind.LOOP and problem.goal == "any"
     return by_cuts and not isinstance(stages(problem, method)[step.number].method, WorkingSet)
 
 
 def iterate_found(problem: Structure, call: Context) -> Literal["all", "multipliers", "point"]:
     """How much of Newton's iterate every success comes with. A derivative finds the rest."""
     kinds = {step.kind for step in route(problem, call)}
-    by_newton = isinstance(searches(problem, call.method)[0], Multipliers)
-    by_others = kinds & {Kind.ASCENT, Kind.GRADIENTS, Kind.CALLBACK}
-    if problem.has_plain_rows or by_others or not by_newton:
+    if Kind.CALLBACK in kinds:
         return "point"
-    return "multipliers" if Kind.PIVOTS_ON_PIECES in kinds else "all"
+    by_duals = problem.has_plain_rows or Kind.PIVOTS_ON_PIECES in kinds or Kind.ASCENT in kinds
+    by_newton = isinstance(searches(problem, call.method)[0], Multipliers)
+    return "all" if by_newton and not by_duals else "multipliers"
 
 
 def has_closed_form(problem: Structure, call: Context) -> bool:
     kinds = problem.shape.kinds
     single = kinds == ("box",) or (kinds == ("set",) and not problem.is_weighted)
-    return single and problem.goal == "nearest" and _is_free(call)
+    return single and problem.is_distance and _is_free(call)
 
 
 def _is_free(call: Context) -> bool:
@@ -249,7 +241,7 @@ def _is_free(call: Context) -> bool:
 
 def _engine_beats(problem: Structure, call: Context, rival: float) -> bool:
     """With the sparsest data. The step asks again, once it has seen the data."""
-    return call.hosted and _is_free(call) and problem.price.beats(rival, 0)
+    return call.hosted and call.on_cpu and _is_free(call) and problem.price.beats(rival, 0)
 
 
 def _last_resort(problem: Structure, call: Context) -> Row:
@@ -258,11 +250,8 @@ def _last_resort(problem: Structure, call: Context) -> Row:
 
 
 def _pivots(problem: Structure, call: Context) -> Row:
-    """For a small quadratic program."""
-    small = _is_free(call) and problem.rows is not None and suits_pivots(problem.rows)
-    if problem.has_plain_rows:
-        return small, Step(Kind.PIVOTS)
-    return small and problem.takes_newton, Step(Kind.PIVOTS_ON_PIECES)
+    kind = Kind.PIVOTS if problem.has_plain_rows else Kind.PIVOTS_ON_PIECES
+    return _is_free(call) and problem.takes_pivots, Step(kind)
 
 
 def _ascent(problem: Structure, call: Context, rivalled: bool) -> Row:
@@ -299,5 +288,5 @@ def _suits_gradients(problem: Structure) -> bool:
 def _newton_fits(problem: Structure, method: Auto) -> bool:
     if problem.sites is None or method.memory_limit is None:
         return problem.sites is not None
-    entries = Feasibility(problem.sites)._footprint(problem.shape)
+    entries = Multipliers(problem.sites)._footprint(problem.shape)
     return entries * problem.shape.dtype.itemsize <= method.memory_limit

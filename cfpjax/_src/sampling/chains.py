@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array
 
 from cfpjax._src.engine.job import Inputs
+from cfpjax._src.programs.program import Program
 from cfpjax._src.reading.affine import Floats
 from cfpjax._src.sampling.frame import Frame
 from cfpjax._src.sampling.mixing import effective_size
-from cfpjax._src.sampling.program import WalkProgram
+from cfpjax._src.sampling.program import typed, walked
 from cfpjax._src.sampling.walk import LEG, ROUNDING, SWEEPS, Remainder
 from cfpjax._src.status import Status
 
@@ -28,7 +29,7 @@ class Chains:
 
     def __init__(
         self,
-        program: WalkProgram,
+        program: Program,
         inputs: Inputs,
         curved: tuple[Remainder, ...],
         frame: Frame,
@@ -42,10 +43,10 @@ class Chains:
 
     def walk(self, draws: int, strides: int, report: Any = None) -> Floats:
         """The draws, with the axes `(chains, draws, size)`."""
-        frame, legs = self._program.typed(self.frame), []
+        frame, legs = typed(self._program, self.frame), []
         for done in range(0, draws, LEG):
             count, y = min(LEG, draws - done), self._y.astype(frame.room.dtype)
-            ys = self._program.walk(
+            ys = self._program.jit(walked, static_argnums=0)(
                 self._curved, self._inputs, frame, y, self._key, self._draws, count, strides
             )
             legs.append(np.asarray(ys, float)[:count])

@@ -10,12 +10,12 @@ import numpy as np
 import scipy.sparse as sp
 from jax import Array, lax
 
-from cfpjax._src.engine.job import Inputs, compiled
+from cfpjax._src.engine.job import Inputs
 from cfpjax._src.linalg.basics import dot, epsilon, noise, select
 from cfpjax._src.node import PyTree
 from cfpjax._src.problem.layout import Layout
 from cfpjax._src.problem.problem import Problem
-from cfpjax._src.programs.feasibility import Program
+from cfpjax._src.programs.program import Program
 from cfpjax._src.reading.affine import Floats, Ints
 from cfpjax._src.reading.model import Model
 from cfpjax._src.sampling.frame import Frame
@@ -24,73 +24,64 @@ from cfpjax._src.sampling.walk import SIDES, Remainder, excess, walk
 _MOST_ROUNDINGS = 200
 
 
-class WalkProgram(Program):
-    def divided(self, inputs: Inputs) -> tuple[Model, tuple[Remainder, ...]]:
-        """All that reads as linear rows in the unknowns, and the values that those do not hold."""
-        shape, none = self.template.shape, np.zeros(0)
-        parts, curved = [_linear(np.zeros((0, shape.unknowns)), none, none)], []
-        for index, reading in enumerate(self.handover.begin(inputs)[0].parts):
-            if reading.model and not reading.assumptions:
-                own, others = _written_out(reading.model, shape.unknowns)
-                parts.append(own)
-                if len(others):
-                    curved.append(
-                        Remainder(index, tuple(np.setdiff1d(own.values, others).tolist()))
-                    )
-            elif shape.kinds[index] in ("box", "rows"):
-                rows = self._linearized(inputs, index)
-                parts.append(_linear(*(np.asarray(each, float) for each in rows)))
-            else:
-                curved.append(Remainder(index, ()))
-        model = Model.join(parts, shape.unknowns)
-        model.rows.eliminate_zeros()
-        return model, tuple(curved)
+def divided(program: Program, inputs: Inputs) -> tuple[Model, tuple[Remainder, ...]]:
+    """All that reads as linear rows in the unknowns, and the values that those do not hold."""
+    shape, none = program.template.shape, np.zeros(0)
+    parts, curved = [_linear(np.zeros((0, shape.unknowns)), none, none)], []
+    for index, reading in enumerate(program.handover.begin(inputs)[0].parts):
+        if reading.model and not reading.assumptions:
+            own, others = _written_out(reading.model, shape.unknowns)
+            parts.append(own)
+            if len(others):
+                curved.append(Remainder(index, tuple(np.setdiff1d(own.values, others).tolist())))
+        elif shape.kinds[index] in ("box", "rows"):
+            rows = program.jit(_linearized, static_argnums=1)(inputs, index)
+            parts.append(_linear(*(np.asarray(each, float) for each in rows)))
+        else:
+            curved.append(Remainder(index, ()))
+    model = Model.join(parts, shape.unknowns)
+    model.rows.eliminate_zeros()
+    return model, tuple(curved)
 
-    def typed(self, frame: Frame) -> Frame:
-        """On the device, with idle sides added."""
-        idle = -len(frame.room) % SIDES or SIDES * (not len(frame.room))
-        padded = frame._replace(
-            columns=np.pad(frame.columns, ((0, 0), (0, idle))),
-            room=np.append(frame.room, [1.0] * idle),
-        )
-        return jax.device_put(jax.tree.map(lambda a: a.astype(self.template.shape.dtype), padded))
 
-    def values(self, curved: Sequence[Remainder], y: Array, inputs: Inputs, frame: Any) -> Array:
-        """The constraints in the coordinates of a frame."""
-        own = excess(self.unpack(inputs)[0], curved, frame.centre + dot(y, frame.basis))
-        return jnp.append(dot(y, frame.columns) - frame.room, own)
+def typed(program: Program, frame: Frame) -> Frame:
+    """On the device, with idle sides added."""
+    idle = -len(frame.room) % SIDES or SIDES * (not len(frame.room))
+    padded = frame._replace(
+        columns=np.pad(frame.columns, ((0, 0), (0, idle))), room=np.append(frame.room, [1.0] * idle)
+    )
+    return jax.device_put(jax.tree.map(lambda a: a.astype(program.template.shape.dtype), padded))
 
-    @functools.cached_property
-    def holds(self) -> Any:
-        """Whether they all hold. That is far less to compile than a solve."""
-        return compiled(lambda *args: (self.values(*args) <= 0).all(), glue=True, static_argnums=0)
 
-    @functools.cached_property
-    def walk(self) -> Any:
-        """`(curved, inputs, frame, y, key, first, draws, strides) -> ys`."""
-        return compiled(
-            functools.partial(walk, lambda inputs: self.unpack(inputs)[0]), static_argnums=0
-        )
+def values(
+    program: Program, curved: Sequence[Remainder], y: Array, inputs: Inputs, frame: Any
+) -> Array:
+    """The constraints in the coordinates of a frame."""
+    own = excess(program.unpack(inputs)[0], curved, frame.centre + dot(y, frame.basis))
+    return jnp.append(dot(y, frame.columns) - frame.room, own)
 
-    @functools.cached_property
-    def judge(self) -> Any:
-        """`(inputs, flat draws) -> (draws as the user gets them, their violation, tol)`."""
 
-        def judge(inputs: Inputs, draws: Array) -> tuple[PyTree, Array, Array]:
-            problem, layout = self.unpack(inputs)[0], self.template.unknowns
-            best = functools.partial(_best_rounding, problem, layout)
-            flat, violations = lax.map(best, lax.collapse(draws, 0, 2), batch_size=64)
-            return layout.unravel(flat.reshape(draws.shape)), violations.max(), problem.promised
+def holds(program: Program, *args: Any) -> Array:
+    """Whether all those `values` hold. That is far less to compile than a solve."""
+    return (values(program, *args) <= 0).all()
 
-        return compiled(judge)
 
-    @functools.cached_property
-    def _linearized(self) -> Any:
-        def linearized(inputs: Inputs, index: int) -> Any:
-            problem = self.unpack(inputs)[0]
-            return problem.blocks[index].linearize(jnp.zeros_like(problem.start))
+def walked(program: Program, *args: Any) -> Any:
+    """`(curved, inputs, frame, y, key, first, draws, strides) -> ys`."""
+    return walk(lambda inputs: program.unpack(inputs)[0], *args)
 
-        return compiled(linearized, static_argnums=1)
+
+def judged(program: Program, inputs: Inputs, draws: Array) -> tuple[PyTree, Array, Array]:
+    """Flat draws as the user gets them, their violation, and `tol`."""
+    problem, layout = program.unpack(inputs)[0], program.template.unknowns
+    best = functools.partial(_best_rounding, problem, layout)
+    flat, violations = lax.map(best, lax.collapse(draws, 0, 2), batch_size=64)
+    return layout.unravel(flat.reshape(draws.shape)), violations.max(), problem.promised
+
+
+def _linearized(program: Program, inputs: Inputs, index: int) -> Any:
+    problem = program.unpack(inputs)[0]
+    return problem.blocks[index].linearize(jnp.zeros_like(problem.start))
 
 
 def _best_rounding(problem: Problem, layout: Layout, x: Array) -> tuple[Array, Array]:

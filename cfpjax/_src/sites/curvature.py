@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cfpjax._src import jaxprs
+from cfpjax._src.graph import Node, origin_of
 from cfpjax._src.problem.trace import Trace
-from cfpjax._src.reading.node import Node, origin_of
 from cfpjax._src.sites.graph import SiteGraph, is_square
 
 _SUMS = jaxprs.MOVES | jaxprs.JOINS | {"add", "cumsum", "reduce_sum", "result", "split"}

@@ -11,12 +11,12 @@ import numpy as np
 from jax import Array, lax
 
 from cfpjax._src import jaxprs
+from cfpjax._src.graph import Node
 from cfpjax._src.linalg.basics import divide, epsilon, total
 from cfpjax._src.node import Node as Pytree
 from cfpjax._src.node import static
 from cfpjax._src.problem.trace import CHOICES
-from cfpjax._src.reading.node import Node
-from cfpjax._src.sites import forms, supports
+from cfpjax._src.sites import barrier, forms, supports
 from cfpjax._src.sites.forms import Ranked, Squares
 from cfpjax._src.sites.graph import SiteGraph, is_hinge, is_square, line_input, takes_free_matrix
 from cfpjax._src.sites.supports import Support
@@ -58,14 +58,21 @@ class Envelope:
     Args:
         given: A `Penalty` for each site in order, or None for a run that only lists the sites.
         in_data: Whether the value needs its derivative in the data of its sets.
+        smoothing: The weight of a barrier for each inequality. Where it is zero there is none.
 
     Attributes:
         hidden: Whether there may be a kink that has no site.
+        barriers: Those of matrix inequalities, which are no part of any value.
+        negatives: For each divisor, how many of its entries or matrices are past their poles.
     """
 
-    def __init__(self, given: Sequence[Any] | None, in_data: bool = False) -> None:
+    def __init__(
+        self, given: Sequence[Any] | None, in_data: bool = False, smoothing: Array | None = None
+    ) -> None:
         self._given, self._in_data = None if given is None else iter(given), in_data
+        self._smoothing, self.barriers = smoothing, list[Array]()
         self.sites: list[Any] = []
+        self.negatives: list[Array] = []
         self.hidden = False
 
     def penalty(self, u: Array, axes: tuple[int, ...] = ()) -> Penalty:
@@ -91,6 +98,13 @@ class Envelope:
         u = level - jnp.where(above | free & (guess is None or guess >= 0), upper, lower)
         v = supports.secant(jnp.where(free & ~above, 0, y + rho * u), y + rho * u, guess)
         nearest = level - jnp.where(jnp.abs(over) <= jnp.abs(under), upper, lower)
+        if (mu := self._smoothing) is not None:
+            is_high = over + under + 2 * y / rho > 0
+            side, gap = jnp.where(is_high, 1, -1), level - jnp.where(is_high, upper, lower)
+            soft = (mu != 0) & (lower < upper) & jnp.isfinite(gap)
+            depth, width = jnp.where(soft, -side * (gap + y / rho), 0), upper - lower
+            own = barrier.between(depth, jnp.where(soft, width, 1), jnp.where(soft, mu, 1), rho)
+            u, v = jnp.where(soft, gap, u), jnp.where(soft, side * own, v)
         self.sites.append(Site(nearest, v, rho, Kind.CONSTRAINT))
         return total(_envelope(u, y, rho, v) + tap)
 
@@ -138,6 +152,7 @@ class Envelope:
                 value, known[node] = self._returned(form, node, bounded), None
             self.hidden |= node in graph.exact and node.op in jaxprs.COMPARISONS
             values[node] = node.run(*arrays) if value is None else value
+        self.negatives += [(values[each] < 0).sum(dtype=each.aval.dtype) for each in graph.poles]
         return [values[each] for each in graph.outputs]
 
     def _visit(
@@ -265,18 +280,37 @@ class Envelope:
         value, first = self._extreme(form, 1)
         ranks = jnp.array(form.ranks).reshape(-1, *[1] * (len(node.shape) - form.axis - 1))
         largest = ranks == jnp.where(first, min(form.ranks), max(form.ranks))
+        if self._smoothing is not None:
+            self._log_determinant(form, first.shape, self._smoothing)
+            largest &= self._smoothing == 0
         return None if value is None else jnp.where(largest, value, -jnp.inf)
 
-    def scan(self, _: SiteGraph, node: Node, *inputs: Any) -> list[Any]:
+    def _log_determinant(self, form: Ranked, shape: tuple[int, ...], mu: Array) -> None:
+        """One barrier for all the eigenvalues of each matrix."""
+        if not form.spectral or len(form.ranks) < form.size:
+            raise TypeError(
+                "`smoothing` takes all the eigenvalues of a matrix, but no other values in order, "
+                "such as sorted entries or singular values. Return only their `max()`."
+            )
+        scale, offset = (jnp.broadcast_to(a, shape)[..., None] for a in (form.scale, form.offset))
+        u = scale * form.operand + offset * jnp.eye(form.operand.shape[-1], dtype=mu.dtype)
+        y, rho, tap, _ = self.penalty(u, (-2, -1))
+        k = jnp.where(mu != 0, mu, 1) / form.repeats * rho[..., :1, :1]
+        v = jnp.where(mu != 0, barrier.of_spectrum(y + rho * u, k), 0)
+        self.sites.append(Site(u, v, rho, Kind.CONSTRAINT))
+        self.barriers.append((_envelope(u, y, rho, v) + tap).sum())
+
+    def scan(self, graph: SiteGraph, node: Node, *inputs: Any) -> list[Any]:
         def step(inputs: list[Any], given: Any) -> tuple[list[Any], Any]:
             inner = Envelope(given, self._in_data)
             outputs = inner.run(node.params["body"], inputs)
             self.hidden |= inner.hidden
-            return outputs, inner.sites
+            return outputs, (inner.sites, inner.negatives)
 
         given = None if self._given is None else next(self._given)
-        outputs, sites = jaxprs.rescan(node.params["equation"], inputs, step, given)
+        outputs, (sites, negatives) = jaxprs.rescan(node.params["equation"], inputs, step, given)
         self.sites.append(sites)
+        self.negatives += [each.sum() for each in negatives if node in graph.unguarded]
         return outputs
 
 
@@ -384,7 +418,10 @@ def _power(envelope: Envelope, graph: SiteGraph, node: Node, x: Array, *given: A
     x, exponent = jnp.broadcast_arrays(x, jnp.asarray(exponent, x.dtype))
     base = node.inputs[0]
     form = base.op in ("dot_general", "reduce_sum") or base in graph.nonnegative
-    whole, steep = exponent % 1 == 0, (exponent < 1) & (exponent % 1 != 0)
+    whole = exponent % 1 == 0
+    steep = (exponent < 1) & ~whole
+    if given and node in graph.unguarded and base not in graph.nonnegative:
+        envelope.negatives.append((whole & (exponent < 0) & (x < 0)).sum(dtype=x.dtype))
     root = envelope.edge(lambda u: u**exponent, jnp.where(steep, x, 1), 1 if form else 2)
     hair = float(jnp.finfo(x.dtype).tiny) ** 0.3
     plain = jnp.where(steep, 1, jnp.where(whole | (x > hair), x, hair)) ** exponent
@@ -411,8 +448,16 @@ def _select(envelope: Envelope, _: Any, node: Node, which: Array, *cases: Array)
     return cases[0] if inner.op == "neg" and inner.inputs[0].op == "xlogx" else None
 
 
-def _slogdet(envelope: Envelope, _: Any, node: Node, x: Array) -> list[Array]:
+def _definite(envelope: Envelope, graph: SiteGraph, node: Node, x: Array, *_: Array) -> None:
+    """A matrix that is inverted has passed a pole once it is not positive definite."""
+    if node.inputs[0].varies and node in graph.unguarded:
+        last = jnp.linalg.cholesky(lax.stop_gradient(x))[..., -1, -1].real
+        envelope.negatives.append(jnp.isnan(last).sum(dtype=last.dtype))
+
+
+def _slogdet(envelope: Envelope, graph: SiteGraph, node: Node, x: Array) -> list[Array]:
     """Past a singular matrix it is finite again, but a step must not go there."""
+    _definite(envelope, graph, node, x)
     sign, log = node.run(x)  # type: ignore[misc]
     return [sign, log * jnp.where(lax.stop_gradient(sign.real) < 0, jnp.nan, 1)]
 
@@ -427,6 +472,7 @@ _RULES: dict[str, Callable[..., Any]] = {
     "select_n": _select,
     "slogdet": _slogdet,
     **dict.fromkeys(["entr", "kl_div", "rel_entr", "xlogx", "xlogy"], _entropic),
+    **dict.fromkeys(["inv", "solve"], _definite),
     **dict.fromkeys(["log", "log1p"], _log),
     **dict.fromkeys(["max", "min"], _pairwise),
     **dict.fromkeys(["pow", "rsqrt", "sqrt"], _power),

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cfpjax._src import jaxprs
-from cfpjax._src.reading.node import Node
+from cfpjax._src.graph import Node
 from cfpjax._src.sites.graph import is_square
 
 _MOST_WEIGHTS = 1000

@@ -12,40 +12,40 @@ import numpy as np
 from jax import lax
 
 from cfpjax._src import jaxprs
+from cfpjax._src.graph import Node, is_literal
 from cfpjax._src.linalg.products import summed_product
 from cfpjax._src.problem.trace import CHOICES
-from cfpjax._src.reading.graph import Inliner
-from cfpjax._src.reading.node import Node, is_literal
+from cfpjax._src.reading.graph import Simplifier
 
 _NAMED = set(
-    """_det _rel_entr _xlogx cfpjax_foot cfpjax_length det entr hypot inv logaddexp logaddexp2
-    slogdet solve xlogy""".split()  # noqa: SIM905
+    """cfpjax_foot cfpjax_length det entr hypot inv logaddexp logaddexp2 rel_entr slogdet solve
+    xlogx xlogy""".split()  # noqa: SIM905
 )
 """Functions whose steps only serve to compute them accurately, or that have a rule of their own."""
 _KEEP_ALL = jaxprs.JOINS | jaxprs.MOVES - {"slice"}
 _KEEP_SIGN = jaxprs.MOVES | jaxprs.JOINS | {"add", "reduce_sum", "scatter-add"}
 _ON_MASKS = {"abs", "add", "convert_element_type", "mul", "neg", "select_n", "sub"}
 _KEEP_FORMS = jaxprs.MOVES | {"add", "div", "dynamic_slice", "mul", "neg", "reduce_sum", "result"}
+_PRODUCTS = {"broadcast_in_dim", "div", "integer_pow", "mul", "square"}
 _KEPT_APART = {"abs", "max", "min", "sqrt"}
 _hinges: weakref.WeakKeyDictionary[Node, bool] = weakref.WeakKeyDictionary()
 """Remembered, since each `where` of a nest asks twice about the next."""
 
 
-class SiteGraph(Inliner):
+class SiteGraph(Simplifier):
     """The nodes of a jaxpr whose inputs are `moving` or not. A `scan` holds its body's graph.
 
     Attributes:
         live: The nodes through which a derivative flows from the unknowns to the outputs.
         exact: Those that a branch is chosen by. An envelope in them would move its boundary.
         returned: Those that reach the outputs by nothing but moves.
+        unguarded: Those that reach them through no branch that the unknowns choose.
+        poles: Those at whose zeros an unguarded quotient, power or `gammaln` is infinite.
     """
 
     def __init__(self, jaxpr: Any, moving: Sequence[bool]) -> None:
         super().__init__()
-        inner = jaxprs.opened(jaxpr)
-        variables = [*inner.constvars, *inner.invars][-len(moving) :]
-        pairs = zip(variables, moving, strict=True)
-        self.inputs = [self._add(Node("given", aval=v.aval, varies=flag)) for v, flag in pairs]
+        self.inputs = self._inputs(jaxpr, moving)
         self.outputs = self._inline(jaxpr, self.inputs, None)
         self.nodes = self._needed(self.outputs, lambda node: True)
         self.live = self._upstream(self.outputs, _has_derivative)
@@ -62,6 +62,9 @@ class SiteGraph(Inliner):
                 self.users[each].add(node)
             if self._is_nonnegative(node):
                 self.nonnegative.add(node)
+        self.unguarded = self._upstream(self.outputs, _is_straight)
+        poles = set[Node]().union(*map(_poles, self.unguarded)) - self.nonnegative
+        self.poles = [node for node in self.nodes if node in poles and node.aval.dtype.kind == "f"]
 
     def is_smoothed(self, node: Node) -> bool:
         """Whether what follows takes its kink away: a power above 1, or Huber's square and rest."""
@@ -131,9 +134,7 @@ class SiteGraph(Inliner):
             return None
         moving, carried = [each.varies for each in inputs], jaxprs.carries(equation)
         moving[carried] = [_is_inexact(each.aval) for each in equation.invars[carried]]
-        params = {"equation": equation, "body": SiteGraph(jaxprs.body(equation), moving)}
-        scan = Node("scan", inputs, params, run=functools.partial(jaxprs.bind, equation))
-        return self._results(self._add(scan), [each.aval for each in equation.outvars])
+        return self._loop(equation, inputs, SiteGraph(jaxprs.body(equation), moving))
 
 
 def is_hinge(node: Node) -> bool:
@@ -163,7 +164,9 @@ def line_input(node: Node) -> Node | None:
 
 
 def _base(node: Node) -> Node:
-    return node if (inner := line_input(node)) is None else _base(inner)
+    while (inner := line_input(node)) is not None:
+        node = inner
+    return node
 
 
 def _equal(a: Node, b: Node) -> bool:
@@ -215,6 +218,29 @@ def _is_power_of(node: Node, base: Node) -> bool:
     """A convex function has no power of a kink below 1."""
     higher = node.op == "pow" or (node.op == "integer_pow" and node.params["y"] > 1)
     return higher and node.inputs[0] is base
+
+
+def _poles(node: Node) -> set[Node]:
+    """A dividend must be made of lines in the divisor, since any other may vanish with it."""
+    if node.op == "div" and node.inputs[1].varies:
+        above, below = map(_factors, node.inputs)
+        return {each for each in below if {*map(_base, above)} <= {_base(each)}}
+    has_pole = node.op == "lgamma" or (node.op == "integer_pow" and node.params["y"] < 0)
+    return _factors(node.inputs[0]) if has_pole else set()
+
+
+def _factors(node: Node) -> set[Node]:
+    """Those that vary."""
+    found, left = set[Node](), [node]
+    while left:
+        if (each := left.pop()).varies and each not in found:
+            found.add(each)
+            left += each.inputs if each.op in _PRODUCTS else ()
+    return {each for each in found if each.op not in _PRODUCTS}
+
+
+def _is_straight(node: Node) -> bool:
+    return _has_derivative(node) and not (node.op in ("cond", "select_n") and node.inputs[0].varies)
 
 
 def _is_zero(node: Node) -> bool:

@@ -1,5 +1,6 @@
 """What a stage claims to have found, and what the verifier makes of that."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -35,12 +36,22 @@ class Candidate(NamedTuple):
     lagrangian: Lagrangian | None = None
     iterate: Iterate | None = None
     """With the `lagrangian`, the multipliers of all its sites. They give Newton's system."""
+    slack: Array | None = None
+    """From an engine, the duals times the slack of their values in its model."""
+    ridge: Array | None = None
+    """For a quadratic that rounding has made indefinite, the weights of a distance to add."""
+    may_bend: Array | None = None
+    """From a stage that has the objective's Hessian, whether that is indefinite."""
+    back: Array | None = None
+    """And the root of its inverse, `back @ back.T`. That is NaN unless it is definite."""
+    blockwise: Sequence[Array] | None = None
+    """Each block's duals in full: one for each of its affine pieces, or a set's whole normal."""
 
     @classmethod
     def of_iterate(cls, lagrangian: Lagrangian, at: Iterate) -> "Candidate":
         rounding = epsilon(at.x) * at.scaling.rho * at.scaling.ranges
         faint = ((jnp.abs(at.y) <= rounding) | (lagrangian.sites.kinds != Kind.CONSTRAINT)).all()
-        duals, (lower, upper) = lagrangian.duals(at.y * ~faint), lagrangian.problem.bounds
+        duals, (lower, upper) = lagrangian.duals_at(at.x, at.y * ~faint), lagrangian.problem.bounds
         duals = jnp.where(jnp.isinf(jnp.where(duals > 0, upper, lower)), 0, duals)
         return cls(at.x, duals, lagrangian=lagrangian, iterate=at)
 
@@ -59,6 +70,10 @@ class Optimality(NamedTuple):
     """The size of the terms of each level."""
     pull: Array
     """What is left of the gradient, once a ridge has stopped the point."""
+    noise: Array
+    """How much of the gradient was put down to rounding."""
+    lengths: Array | None
+    """If the `work` is by a stage's own scales, the moves of the unknowns that it is for."""
 
 
 class Accuracy(NamedTuple):

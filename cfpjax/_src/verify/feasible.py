@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from cfpjax._src.linalg import probes
 from cfpjax._src.linalg.basics import epsilon, largest
 from cfpjax._src.linalg.count import count
 from cfpjax._src.problem.problem import Problem, worst
-from cfpjax._src.verify import probes
 
 _FAR = 16
 """A point is far if it, and the terms of its values, are this many times what the start shows."""

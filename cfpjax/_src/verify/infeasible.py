@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cfpjax._src.linalg.basics import divide, dot, epsilon, noise, norm, select
+from cfpjax._src.linalg.count import if_any
 from cfpjax._src.problem.problem import Problem, worst
 from cfpjax._src.tolerances import Tolerances
 
@@ -66,6 +67,8 @@ class Minorants(NamedTuple):
     """A bound on the rounding error in `excess`."""
     combine: Callable[[Array], Array]
     """The linear map from constraint values to the combination that each cut was taken from."""
+    terms: Array | float = 0.0
+    """Where each cut is itself a sum, the size of the terms in the sum of all their normals."""
 
     def conflict(self, weights: Array, like: Array) -> Array:
         """Spread weights on the cuts over the constraint values, to sum to 1."""
@@ -124,7 +127,7 @@ def check_certificate(
         )
         return finding, escape, jnp.int32(PROBES)
 
-    return lax.cond(certified, probe, lambda: (nothing, minorants.x, jnp.int32(0)))
+    return if_any(certified, probe, (nothing, minorants.x, jnp.int32(0)))
 
 
 def _certify(problem: Problem, minorants: Minorants, weights: Array) -> tuple[Array, Array]:
@@ -132,14 +135,14 @@ def _certify(problem: Problem, minorants: Minorants, weights: Array) -> tuple[Ar
     x = minorants.x
     tolerated = minorants.combine(jnp.full(problem.shape.rows, problem.promised))
     residual, sizes = dot(weights, minorants.normals), jnp.abs(minorants.normals)
-    in_data = problem.data_error * (dot(sizes, jnp.abs(x)) + jnp.abs(minorants.excess))
-    gap = dot(weights, minorants.excess - jnp.maximum(minorants.noise, in_data) - tolerated)
+    mass = jnp.maximum(dot(weights, sizes), minorants.terms)
+    in_data = problem.data_error * (dot(mass, jnp.abs(x)) + dot(weights, abs(minorants.excess)))
+    gap = dot(weights, minorants.excess - tolerated)
+    gap -= jnp.maximum(dot(weights, minorants.noise), in_data)
     # Each weight is uncertain beside the largest. A coefficient is not, however small.
     rounding = Tolerances.of(x).rounding
-    mass, noise = dot(weights, sizes), min(rounding, 1e-8) * weights.sum()
-    allowed = max(rounding, 2 * problem.data_error) * mass + noise * dot(
-        (weights > 0).astype(x.dtype), sizes
-    )
+    noise = min(rounding, 1e-8) * weights.sum() * dot((weights > 0).astype(x.dtype), sizes)
+    allowed = max(rounding, 2 * problem.data_error) * mass + noise
     scale = jnp.maximum(norm(x), norm(problem.start))
     return farkas(gap, residual, mass, allowed, norm(x - problem.start), scale, problem.epsilon)
 

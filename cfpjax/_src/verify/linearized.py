@@ -5,9 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from cfpjax._src.linalg import probes
 from cfpjax._src.linalg.basics import divide, dot, finite, largest
 from cfpjax._src.problem.problem import Problem
-from cfpjax._src.verify import probes
 
 _MOST_ITERATIONS = 40
 _WORST_CONDITION = 300
@@ -18,13 +18,12 @@ class Linearized:
     """The levels to first order. Each unknown is in `units`, and each level in its terms' size."""
 
     def __init__(self, problem: Problem, x: Array, units: Array) -> None:
-        self._problem, self._units = problem, units
+        self._slopes, self._units = problem.slopes(x), units
         self._levels, self._pullback = problem.levels(x)
-        self._slopes = [block.slopes(x) for block in problem.blocks]
         self.sizes = probes.terms(self._along, jnp.ones_like(x), 0)
 
     def _along(self, move: Array) -> Array:
-        return finite(self._problem.join([each(self._units * move) for each in self._slopes]))
+        return finite(self._slopes(self._units * move))
 
     def into(
         self,

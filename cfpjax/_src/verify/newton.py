@@ -11,22 +11,31 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cfpjax._src.kkt import Iterate, Lagrangian, NewtonSystem
+from cfpjax._src.kkt.lagrangian import Evaluation
 from cfpjax._src.kkt.system import stiffened
 from cfpjax._src.linalg.basics import dot, epsilon, select
 from cfpjax._src.problem.objective import Cost
 from cfpjax._src.sites.envelope import Kind
 from cfpjax._src.verify.candidate import Accuracy, Candidate, Optimality
 
-_MOST_STEPS = 8
+_MOST_LONG_STEPS, _MOST_STEPS = 8, 16
+"""The rest are within the tolerance. At a degenerate tip of a cone, each only halves the error."""
+_VISIBLE = 1e-5
+"""The share of the tolerance from which a gain in value is worth another step."""
 _INSET = 32
 """By how many rounding errors a step aims inside `tol`."""
 
 
 class _Round(NamedTuple):
     at: Iterate
+    seen: Evaluation
+    """At the point that was judged."""
     holds: Array
     gain: Array
     """About what the step would gain in value."""
+    noise: Array
+    forgiven: Array
+    """The shift that moves sites onto the point, where they all but coincide."""
     steps: Array
     going: Array
 
@@ -35,11 +44,12 @@ def by_newton(candidate: Candidate) -> Optimality:
     lagrangian, first = candidate.lagrangian, candidate.iterate
     assert lagrangian is not None and first is not None
     problem, yes = lagrangian.problem, jnp.array(True)
-    begun = _Round(stiffened(problem, first), ~yes, 0 * first.x[0], jnp.int32(0), yes)
+    unseen = Evaluation(first.y, first.y, first.y, first.x[0])
+    zeros, at = jnp.zeros_like(first.y), stiffened(problem, first)
+    begun = _Round(at, unseen, ~yes, first.x[0], first.x, zeros, jnp.int32(0), yes)
     end = lax.while_loop(lambda last: last.going, lambda last: _round(lagrangian, last), begun)
-    at, rho = select(end.holds, end.at, begun.at), begun.at.rho(lagrangian.sites)
-    seen = lagrangian.evaluate(at.x, at.y, rho, 0 * rho)[1]
-    at = at._replace(y=jnp.where(seen.multipliers == 0, 0, at.y))
+    at, seen = end.at._replace(y=jnp.where(end.seen.multipliers == 0, 0, end.at.y)), end.seen
+    at = select(end.holds, at, begun.at)
     (lengths, forces, metric, ranges, _), accuracy = at.scaling, Accuracy.of(problem)
 
     # The envelopes must stand for the user's own functions here.
@@ -56,37 +66,51 @@ def by_newton(candidate: Candidate) -> Optimality:
         prices=dot(forces, jnp.abs(at.x)),
         ranges=lagrangian.duals(ranges),
         pull=(0 if lagrangian.ridge is None else lagrangian.ridge) * (at.x - problem.start),
+        noise=end.noise,
+        lengths=lengths,
     )
 
 
 def _round(lagrangian: Lagrangian, last: _Round) -> _Round:
     problem, at, eps = lagrangian.problem, last.at, epsilon(last.at.x)
-    (lengths, forces, _, ranges, _), accuracy = at.scaling, Accuracy.of(problem)
+    (lengths, forces, metric, ranges, _), accuracy = at.scaling, Accuracy.of(problem)
     shift = lagrangian.tightening(at.y, at.rho(lagrangian.sites), _INSET * eps * ranges, False)
-    if problem.data_error > accuracy.rounding:
-        shift = jnp.where(shift == 0, _forgiving(lagrangian, at), shift)
-    step = NewtonSystem(lagrangian, at._replace(y=at.y + shift), accuracy.rounding).step(shift)
+    shift += last.forgiven
+    system = NewtonSystem(lagrangian, at._replace(y=at.y + shift), accuracy.rounding)
+    step, gradient = system.step(shift), system.split(system.residual)[0]
 
     def is_rounding(moves: Array) -> Array:
         return (jnp.abs(moves) <= accuracy.rounding * ranges).all()
 
     short = jnp.abs(step.x) <= accuracy.point * jnp.abs(at.x) + accuracy.rounding * lengths
-    in_noise = jnp.abs(step.gradient) <= 8 * eps * (step.magnitudes + forces)
+    magnitudes = system.inverse.magnitudes(at.x)
+    noise = 8 * eps * (magnitudes + forces)
+    short &= jnp.abs(step.pull) <= accuracy.terms * metric * lengths + noise
     holds = step.solved & short.all() & is_rounding(step.surprises)
-    holds |= (last.steps > 0) & in_noise.all() & is_rounding(step.shifts)
-    going = ~holds & (jnp.abs(step.x) <= lengths).all() & (last.steps < _MOST_STEPS)
+    has_moved = last.steps > last.forgiven.any()  # A round that forgives takes no step.
+    holds |= has_moved & (jnp.abs(gradient) <= noise).all() & is_rounding(step.shifts)
+    # An unknown far from its origin is within its tolerance long before the value is.
+    least_gain = 1e3 * eps**2 * dot(magnitudes, jnp.abs(at.x))
+    least_gain += _VISIBLE * accuracy.terms * jnp.abs(system.seen.objective)
+    pays = step.solved & (jnp.abs(dot(gradient, step.x)) > least_gain)
+    reach = lengths * jnp.where(last.steps < _MOST_LONG_STEPS, 1, accuracy.terms)
+    going = (~holds | pays) & (jnp.abs(step.x) <= reach).all() & (last.steps < _MOST_STEPS)
     x = at.x + step.x
     x = problem.clipped(jnp.where(jnp.abs(x) <= 8 * eps * jnp.abs(at.x), 0, x))
-    moved = select(going, at._replace(x=x, y=at.y + step.y), at)
-    return _Round(moved, holds, step.gain, last.steps + 1, going)
+    # No step can close the gap between sites that all but coincide. So it is asked again without,
+    # and in turn takes the step for what is left.
+    closes = step.solved & is_rounding(10 * (step.gaps + step.shifts))
+    forgiven = _forgiving(lagrangian, at, step.gaps - last.forgiven / system.rho)
+    forgives = ~(holds | closes) & (last.steps % 2 == 0) & (last.steps < _MOST_STEPS)
+    forgives &= forgiven.any()
+    forgiven = jnp.where(forgives, forgiven, last.forgiven)
+    moved = select(going & ~forgives, at._replace(x=x, y=at.y + step.y), at)
+    going |= forgives
+    seen = system.seen._replace(negatives=None)
+    return _Round(moved, seen, holds, step.gain, noise, forgiven, last.steps + 1, going)
 
 
-def _forgiving(lagrangian: Lagrangian, at: Iterate) -> Array:
-    """The shift that moves each bound to the point, if rounded data explains their distance.
-
-    No step could mend totals that disagree by so much.
-    """
-    problem, sites, rho = lagrangian.problem, lagrangian.sites, at.rho(lagrangian.sites)
-    change = lagrangian.evaluate(at.x, at.y, rho, 0 * rho)[1].multipliers - at.y
-    most = jnp.minimum(problem.data_error * at.scaling.ranges, problem.promised)
-    return jnp.where((sites.kinds == Kind.CONSTRAINT) & (jnp.abs(change) <= rho * most), -change, 0)
+def _forgiving(lagrangian: Lagrangian, at: Iterate, gaps: Array) -> Array:
+    """The shift that moves each site onto the point, if it is near enough to count as there."""
+    is_near = jnp.abs(gaps) <= 4 * at.coincidence(lagrangian.problem, lagrangian.sites)
+    return jnp.where(is_near, -at.rho(lagrangian.sites) * gaps, 0)

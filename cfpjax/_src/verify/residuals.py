@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from cfpjax._src.linalg import probes
 from cfpjax._src.linalg.basics import divide, dot, epsilon, finite, largest
 from cfpjax._src.problem.function import AffineFunction
 from cfpjax._src.problem.objective import Cost, Distance
 from cfpjax._src.problem.problem import Problem
-from cfpjax._src.verify import probes
 from cfpjax._src.verify.candidate import Accuracy, Candidate, Optimality, slack_of
 
 
@@ -26,20 +26,33 @@ def by_residuals(problem: Problem, candidate: Candidate) -> Optimality:
     (value, slope), (levels, pullback) = objective.evaluate(x), problem.levels(x)
     own, claimed = slope + pullback(duals), candidate.subgradient
     residual = own if claimed is None else jnp.where(jnp.isnan(claimed), own, claimed)
+    if candidate.ridge is not None:
+        residual += candidate.ridge * (x - problem.start)
     terms, size = jnp.abs(finite(slope)), jnp.abs(x)
-    terms += forces_of(problem, pullback, duals) if candidate.terms is None else candidate.terms
+    if candidate.terms is None:
+        terms += forces_of(problem, pullback, with_noise(problem, duals))
+    else:
+        terms += candidate.terms
     if isinstance(objective, Distance):
         size += jnp.abs(objective.point)
     elif objective.hessian is not None:
         terms += dot(jnp.abs(objective.hessian), size)
+    noise = accuracy.rounding * terms
+    if isinstance(objective, Distance):
+        noise += accuracy.rounding * objective.metric * size
     if candidate.terms is not None:
         ranges, holds = ranges_of(problem, x, size), (abs(residual) <= accuracy.terms * terms).all()
     else:
-        step, reach = _free_step(objective, residual, terms)
+        step, reach = _free_step(objective, candidate.back, residual, terms)
         size += reach + accuracy.rounding / accuracy.point * largest(size)
         ranges, holds = ranges_of(problem, x, size), (abs(step) <= accuracy.point * size).all()
+        holds |= (jnp.abs(residual) <= noise).all()  # As where the Hessian is singular.
         holds &= (slack_of(problem, duals, levels) <= accuracy.terms * ranges).all()
     work = dot(terms, size)
+    if candidate.slack is not None:  # A model that has lost digits prices a value that has room.
+        room = slack_of(problem, duals, levels) - problem.promised - problem.data_error * ranges
+        priced = dot(jnp.abs(duals), jnp.maximum(room - accuracy.rounding * ranges, 0))
+        holds &= priced <= 2 * candidate.slack
     if claimed is not None:
         allowed = accuracy.terms * work + candidate.error
         holds &= ~_is_refuted(problem, candidate, own, residual, terms, allowed)
@@ -47,7 +60,9 @@ def by_residuals(problem: Problem, candidate: Candidate) -> Optimality:
     if isinstance(objective, Cost) and candidate.terms is not None:
         # A model's terms can far exceed the function's, so they are held against its value too.
         work = jnp.clip(100 * jnp.abs(value), 1e-5 * work, work)
-    return Optimality(holds, candidate, gap, work, dot(terms, jnp.abs(x)), ranges, own)
+    noise = jnp.minimum(noise, jnp.abs(residual))
+    prices, lengths = dot(terms, jnp.abs(x)), None if candidate.terms is None else size
+    return Optimality(holds, candidate, gap, work, prices, ranges, own, noise, lengths)
 
 
 def is_plainly_nearest(problem: Problem, candidate: Candidate) -> Array:
@@ -62,13 +77,25 @@ def is_plainly_nearest(problem: Problem, candidate: Candidate) -> Array:
     return stationary.all() & (gaps <= accuracy.terms * least).all()
 
 
-def _free_step(objective: Distance | Cost, residual: Array, terms: Array) -> tuple[Array, Array]:
+def _free_step(
+    objective: Distance | Cost, back: Any, residual: Array, terms: Array
+) -> tuple[Array, Array]:
     """Newton's step with no constraint, and how far the `terms` alone would move each unknown."""
     if isinstance(objective, Distance):
-        return residual / objective.metric, terms / objective.metric
-    assert objective.hessian is not None
-    factor = jax.lax.linalg.cholesky(objective.hessian)
-    return jax.scipy.linalg.cho_solve((factor, True), residual), 0 * terms
+        return residual / objective.metric, divide(terms, objective.metric)
+    return dot(back, dot(residual, back)), 0 * terms
+
+
+def with_noise(problem: Problem, duals: Array) -> Array:
+    """The size that each dual of a linear row counts for. It is uncertain beside the largest.
+
+    That shows only in an unknown that has no cost, which a plain distance has none of.
+    """
+    is_plain = isinstance(problem.objective, Distance) and problem.objective.weights is None
+    if is_plain or problem.shape.curved_rows:
+        return jnp.abs(duals)
+    norms = problem.row_norms(problem.start)
+    return jnp.abs(duals) + divide(duals != 0, norms) * largest(duals * norms) / 100
 
 
 def _matrices(problem: Problem) -> list[Any] | None:
@@ -90,8 +117,7 @@ def ranges_of(problem: Problem, x: Array, size: Array) -> Array:
     """About `abs(J) @ size`."""
     if (matrices := _matrices(problem)) is not None:
         return problem.join([each(size) for each in matrices])
-    slopes = [block.slopes(x) for block in problem.blocks]
-    return probes.terms(lambda move: problem.join([each(move) for each in slopes]), size, 0)
+    return probes.terms(problem.slopes(x), size, 0)
 
 
 def _is_refuted(

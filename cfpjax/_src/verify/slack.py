@@ -13,14 +13,14 @@ from cfpjax._src.verify.residuals import forces_of, ranges_of
 def is_least_slack(
     problem: Problem, weights: Array, norm: float, tie_break: float, candidate: Candidate
 ) -> Array:
-    """The first values may be loosened, at a cost of the `norm` of `weights * slack`.
+    """Values with finite `weights` may be loosened, at a cost of the `norm` of `weights * slack`.
 
     The duals must balance each other on the loosened rows, and be a subgradient of that cost. For
     the norm 2 it is half the square. For `inf` it includes `tie_break` times the sum.
     """
-    (x, duals), accuracy, count = candidate[:2], Accuracy.of(problem), len(weights)
-    values = problem.values(x)
-    slack, prices = jnp.maximum(values[:count], 0), divide(jnp.abs(duals[:count]), weights)
+    (x, duals), accuracy, is_kept = candidate[:2], Accuracy.of(problem), weights == jnp.inf
+    values, weights = problem.values(x), jnp.where(is_kept, 0, weights)
+    slack, prices = jnp.maximum(values, 0), divide(jnp.abs(duals), weights)
     (levels, pullback), norms = problem.levels(x), problem.row_norms(x)
     noise = Tolerances.of(x).dual_noise * largest(duals * norms) * divide(duals != 0, norms)
     forces = forces_of(problem, pullback, accuracy.terms * jnp.abs(duals) + noise)
@@ -30,7 +30,7 @@ def is_least_slack(
     balanced &= (gaps <= accuracy.terms * dot(jnp.abs(duals), ranges)).all()
     weighted, roundoff = (
         weights * slack,
-        weights * (problem.promised + accuracy.point * ranges[:count]),
+        weights * (problem.promised + accuracy.point * ranges),
     )
     if norm == 2:
         fits = (jnp.abs(prices - weighted) <= roundoff + accuracy.terms * weighted).all()
@@ -43,6 +43,6 @@ def is_least_slack(
         cost = largest(weighted) + tie_break * weighted.sum()
         fits = jnp.maximum(prices - tie_break, 0).sum() <= 1 + accuracy.terms
         fits &= cost - (prices * weighted).sum() <= accuracy.terms * cost + largest(roundoff)
-    kept = (worst(values[count:]) <= problem.promised) & (worst(values) < jnp.inf)
-    free = (weights == 0) & (duals[:count] != 0)
+    kept = ((values <= problem.promised) | ~is_kept).all() & (worst(values) < jnp.inf)
+    free = (weights == 0) & ~is_kept & (duals != 0)
     return kept & fits & balanced & ~free.any()

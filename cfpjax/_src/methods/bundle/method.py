@@ -4,9 +4,10 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from cfpjax._src.linalg.basics import divide, dot, epsilon, norm, plain_norm, select
+from cfpjax._src.linalg.count import if_any
 from cfpjax._src.methods.base import Method, Move, Stage, scalar
 from cfpjax._src.methods.bundle.boxed import Boxed
 from cfpjax._src.methods.bundle.memory import FEW, RecentCuts, project, project_exactly
@@ -107,10 +108,10 @@ class Bundle(Method):
         metric, cuts = dilate(metric, cuts, previous, new.normals)
         multipliers, shift, suspect = project(cuts, cuts.slot(age), point.margin)
         if problem.careful:
-            multipliers, shift, finding, escape, probes = lax.cond(
+            multipliers, shift, finding, escape, probes = if_any(
                 suspect,
                 lambda: project_exactly(problem, x, cuts, multipliers, shift),
-                lambda: (multipliers, shift, Finding.nothing(problem), x, jnp.int32(0)),
+                (multipliers, shift, Finding.nothing(problem), x, jnp.int32(0)),
             )
 
         direction = metric.direction(shift)

@@ -1,8 +1,9 @@
 """Row scales that turn constraint values into distances, so that a row's units do not matter."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from cfpjax._src.linalg.count import if_any
 from cfpjax._src.problem.blocks import Block
 from cfpjax._src.problem.problem import Point, Problem
 
@@ -32,7 +33,7 @@ def refreshed_scales(problem: Problem, point: Point, scales: Array, age: Array) 
         parts = map(refresh_block, problem.blocks, *map(problem.split, (point.values, scales)))
         return problem.join(list(parts))
 
-    return refresh() if cheap else lax.cond((age % 64 == 0) | (age == 16), refresh, lambda: scales)
+    return refresh() if cheap else if_any((age % 64 == 0) | (age == 16), refresh, scales)
 
 
 def _lasting(new: Array, old: Array, values: Array, age: Array) -> Array:

@@ -9,7 +9,7 @@ from jax import Array, lax
 from cfpjax._src.linalg.basics import epsilon, select
 
 _MOST_TRIALS = 40
-_FLAT = 0.25
+FLAT = 0.25
 """The search ends where the slope has fallen to this share."""
 
 
@@ -44,7 +44,7 @@ def search(
     def trial(s: _Search) -> _Search:
         own, seen = slope_at(s.t)
         own = jnp.where(own >= 2 * slope, own, jnp.inf)
-        flat, short = jnp.abs(own) <= -_FLAT * slope, own < 0
+        flat, short = jnp.abs(own) <= -FLAT * slope, own < 0
         below = select(short, (s.t, own), s.below)
         above, beyond = select(short, (s.above, s.beyond), ((s.t, own), s.above))
         (low, high), width = (below[0], above[0]), above[0] - below[0]

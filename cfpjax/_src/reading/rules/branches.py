@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cfpjax._src.graph import Node
 from cfpjax._src.reading import functions as f
 from cfpjax._src.reading import powers
 from cfpjax._src.reading.affine import Affine, ratio, same
 from cfpjax._src.reading.curvature import demands
-from cfpjax._src.reading.node import Node
 from cfpjax._src.reading.piecewise import Piecewise, base_of, joined, lifted
 from cfpjax._src.reading.rules.linear import move
 from cfpjax._src.reading.rules.table import fixed, rule, spread

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import scipy.special
 
+from cfpjax._src.graph import Node
 from cfpjax._src.reading import constants, powers
 from cfpjax._src.reading import functions as f
 from cfpjax._src.reading.affine import Affine
-from cfpjax._src.reading.node import Node
 from cfpjax._src.reading.rules.branches import by_pieces
 from cfpjax._src.reading.rules.linear import reduced_windows
 from cfpjax._src.reading.rules.table import along, fixed, rule, spread

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from cfpjax._src.graph import Node
 from cfpjax._src.reading import constants, powers
 from cfpjax._src.reading.affine import Affine, Ints
-from cfpjax._src.reading.node import Node
 from cfpjax._src.reading.rules.table import along, fixed, rule, spread, take
 from cfpjax._src.reading.tape import Tape, Unreadable
 

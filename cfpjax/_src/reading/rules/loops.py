@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from cfpjax._src.graph import Node
 from cfpjax._src.reading import functions as f
 from cfpjax._src.reading.affine import Affine
 from cfpjax._src.reading.canonical import canonicalize
-from cfpjax._src.reading.node import Node
 from cfpjax._src.reading.rules.linear import apply
 from cfpjax._src.reading.rules.table import along, rule, spread
 from cfpjax._src.reading.tape import Kind, Tape, Unreadable

@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cfpjax._src.graph import Node
 from cfpjax._src.reading import constants
 from cfpjax._src.reading.affine import Affine, Ints, ratio, same
 from cfpjax._src.reading.canonical import Ranking, canonicalize
-from cfpjax._src.reading.node import Node
 from cfpjax._src.reading.rules.table import along, fixed, rule
 from cfpjax._src.reading.tape import Kind, Tape, Unreadable
 

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from cfpjax._src.graph import Node
 from cfpjax._src.reading import functions, matrices, names, powers
 from cfpjax._src.reading.affine import Affine
 from cfpjax._src.reading.canonical import Ranking, canonicalize
-from cfpjax._src.reading.node import Node
 from cfpjax._src.reading.rules.linear import apply
 from cfpjax._src.reading.rules.ranked import ranked
 from cfpjax._src.reading.rules.table import fixed, rule

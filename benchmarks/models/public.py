@@ -17,7 +17,7 @@ from jax.experimental.sparse import BCOO
 from jax.scipy.special import rel_entr
 
 import cfpjax as cfp
-from benchmarks import formats
+from benchmarks.helpers import formats
 
 # SDPLIB 1.2's published optimal values (Borchers, 1999), and one of CBLIB's that Clarabel misses.
 OPTIMA = {

@@ -16,8 +16,8 @@ import optax
 import scipy.optimize
 import scipy.sparse
 
-from benchmarks.problems import Problem
-from benchmarks.timing import once
+from benchmarks.helpers.timing import once
+from benchmarks.models.problems import Problem
 
 TOL = 1e-6
 TIME_LIMIT = 20.0

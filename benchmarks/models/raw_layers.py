@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 import cfpjax as cfp
-from benchmarks.layer_models import Layer, layer, norm
+from benchmarks.models.layers import Layer, layer, norm
 
 
 def about(rng, centre, spread, count):

@@ -1,0 +1,1 @@
+"""Timing, peers, file formats, and a count of loop passes."""

@@ -1,0 +1,1 @@
+"""The problems that the benchmarks and the tests solve, each with its reference."""
