@@ -44,6 +44,8 @@ class Tolerances:
         # Linear algebra.
         self.resolution = max(1e-8, 8 * eps)
         """The finest residual that Newton's system must reach, and gap that it must tell apart."""
+        self.closure = max(1e-12, 8 * eps)
+        """The gap that a derivative may leave. At an angle of `resolution`, four digits remain."""
         self.rounding = eps**0.83
         """What a chain of operations loses: 450 rounding errors, or 15 in float32."""
         self.ridge = eps**0.7

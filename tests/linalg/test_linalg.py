@@ -106,7 +106,7 @@ def test_minres_solves_indefinite_and_singular_systems(rank):
     rng = np.random.default_rng(0)
     Q = np.linalg.qr(rng.normal(size=(8, 8)))[0][:, :rank]
     K, b = Q * rng.uniform(0.3, 1, rank) * (-1) ** np.arange(rank) @ Q.T, rng.normal(size=8)
-    x, converged = minres(lambda v: K @ v, jax.numpy.asarray(b), 100)
+    x, converged = minres(lambda v: K @ v, jax.numpy.asarray(b), 100, 1e-9)
     assert converged
     np.testing.assert_allclose(K @ x, Q @ Q.T @ b, atol=1e-6)
 

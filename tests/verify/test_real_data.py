@@ -185,6 +185,24 @@ def test_the_derivative_at_a_point_that_already_meets_its_equalities():
     np.testing.assert_allclose(jax.jit(jax.grad(loss))(np.zeros(2)), right, rtol=1e-6)
 
 
+def test_the_derivative_at_a_point_on_sparse_rows_at_a_small_angle():
+    rng = np.random.default_rng(0)
+    G = rng.normal(size=(100, 6, 10)) * (rng.random((100, 6, 10)) < 0.4) + np.eye(6, 10)
+    G[:, 1] = G[:, 0] + 1e-3 * G[:, 1]
+    units = 10 ** rng.uniform(-4, 4, (100, 10))
+    A, points = G / units[:, None], rng.normal(size=(100, 10)) * units
+    angles = np.linalg.svd(A / np.linalg.norm(A, axis=2, keepdims=True))[1][:, -1]
+
+    def loss(b, A, point, units):
+        return (cfp.project(cfp.Linear(A, b, b), point).x / units).sum()
+
+    slopes = jax.jit(jax.vmap(jax.grad(loss)))(np.einsum("kij,kj->ki", A, points), A, points, units)
+    assert ((angles > 1e-7) & (angles < 1e-5)).sum() > 20
+    for k in np.flatnonzero(angles > 1e-7):
+        right = by_orthogonal_factors(A[k], 1 / units[k])
+        np.testing.assert_allclose(slopes[k], right, atol=1e-4 * np.abs(right).max())
+
+
 def test_the_least_squared_slack_and_its_derivative_in_raw_units():
     rng = np.random.default_rng(0)
     G, b = rng.normal(size=(7, 3)), rng.uniform(1, 2, 7)

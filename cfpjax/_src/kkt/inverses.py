@@ -61,7 +61,7 @@ def suits_gram(problem: Problem) -> bool:
     return plain and problem.smoothing is None and shape.rows * shape.unknowns >= _MANY_ENTRIES
 
 
-def by_gram(problem: Problem, at: Array, seen: Evaluation) -> Inverse:
+def by_gram(problem: Problem, at: Array, seen: Evaluation, residual: float) -> Inverse:
     """For a plain projection onto linear rows, which `sqrt(rho)` brings to unit length.
 
     Eliminating `x` leaves the Gram matrix of the active rows, for MINRES. That needs no factor, so
@@ -74,10 +74,13 @@ def by_gram(problem: Problem, at: Array, seen: Evaluation) -> Inverse:
     def rows(x: Array) -> Array:
         return scales * problem.slopes(at)(x)
 
+    def gram(y: Array) -> Array:
+        return rows(pullback(scales * y))
+
     def times(misses: Array) -> Array:
         (forces, gaps), most = jnp.split(misses, [size]), min(20 * misses.size + 100, 20_000)
         right = rows(forces) - scales * gaps
-        y = minres(lambda y: rows(pullback(scales * y)), right, most, problem.data_error)[0]
+        y = minres(gram, right, most, residual, problem.data_error)[0]
         step = forces - pullback(scales * y)
         # The penalties carry a part of `y`.
         return jnp.append(step, jnp.where(scales > 0, scales * (y - rows(step)), -rho * gaps))

@@ -60,6 +60,8 @@ class NewtonSystem:
 
     Args:
         damping: The share of the metric that is added in a `step`, to bound that along a flat face.
+        closely: Between rows at a small angle, a gap hides an error of `gap / angle`. A step that
+            falls short is taken again, but a derivative must close the gaps at once.
 
     Attributes:
         rho: The penalties of `phi`. No solution depends on them.
@@ -67,16 +69,16 @@ class NewtonSystem:
         seen: The sites there.
     """
 
-    def __init__(self, lagrangian: Lagrangian, at: Iterate, damping: float = 0.0) -> None:
+    def __init__(
+        self, lagrangian: Lagrangian, at: Iterate, damping: float = 0.0, closely: bool = False
+    ) -> None:
         problem, self.sites, eps = lagrangian.problem, lagrangian.sites, epsilon(at.x)
         self._lagrangian, self._size, self._metric = lagrangian, at.x.size, at.scaling.metric
         self.root, self.rho = jnp.append(at.x, at.y), at.rho(self.sites)
         self._damping = jnp.append(damping * self._metric, 0 * at.y)
-        self._stiffness = inverses.stiffness(problem)
-        self._enough = max(
-            Tolerances(eps).resolution, 2 * problem.data_error, 10 * eps * self._stiffness
-        )
-        self._noise = 100 * eps * self._stiffness
+        self._stiffness, limits = inverses.stiffness(problem), Tolerances(eps)
+        self._enough = max(limits.resolution, 2 * problem.data_error, 10 * eps * self._stiffness)
+        self._closure = max(limits.closure, 2 * problem.data_error) if closely else self._enough
 
         def conditions(x: Array, y: Array) -> tuple[tuple[Array, ...], Evaluation]:
             taps = jnp.zeros_like(y)
@@ -89,7 +91,8 @@ class NewtonSystem:
         ((*parts, weights), self.seen), self._linear = jax.linearize(conditions, at.x, at.y)
         self.residual = jnp.concatenate(parts)
         if inverses.suits_gram(problem):
-            self.inverse = inverses.by_gram(problem, at.x, self.seen)
+            residual = min(limits.krylov_residual, self._closure / 10)
+            self.inverse = inverses.by_gram(problem, at.x, self.seen, residual)
         else:
             model = Model.of((parts[0], weights, self.seen), along, self.sites)
             self.inverse = inverses.by_multipliers(model, (eps + damping) * self._metric)
@@ -98,7 +101,7 @@ class NewtonSystem:
     def of_derivative(cls, problem: Problem, sites: Sites, at: Iterate) -> "NewtonSystem":
         """With the multipliers that make the right sites hold."""
         lagrangian, at = Lagrangian(problem, sites), stiffened(problem, at)
-        return cls(lagrangian, at._replace(y=holding(lagrangian, at, at.rho(sites))))
+        return cls(lagrangian, at._replace(y=holding(lagrangian, at, at.rho(sites))), closely=True)
 
     def split(self, z: Array) -> list[Array]:
         return jnp.split(z, [self._size])
@@ -130,12 +133,17 @@ class NewtonSystem:
 
         def error_of(z: Array, misses: Array) -> Array:
             (forces, gaps), size = self.split(misses * units), plain_norm(divide(z, units))
-            # The stiff penalties magnify the rounding of a large solution.
-            allowed = self._enough * jnp.minimum(size, 1) + jnp.minimum(self._noise * size, 1e-2)
+
+            def allowance(share: float, rounded: Array) -> Array:
+                return share * jnp.minimum(size, 1) + jnp.minimum(100 * epsilon(z) * rounded, 1e-2)
+
+            # The stiff penalties magnify the rounding of a large solution, but only in the forces.
+            allowed = allowance(self._enough, self._stiffness * size)
+            closed = allowance(self._closure, plain_norm(z * weights))
             gap, pulls = plain_norm(gaps), self.inverse.pull(gaps * per_gap) * per_force
             as_near_as_can_be = plain_norm(pulls) / (self._enough * gap)
             return jnp.maximum(
-                plain_norm(forces) / allowed, jnp.fmin(gap / allowed, as_near_as_can_be)
+                plain_norm(forces) / allowed, jnp.fmin(gap / closed, as_near_as_can_be)
             )
 
         def one_round(last: _Round) -> _Round:

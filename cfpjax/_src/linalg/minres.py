@@ -25,9 +25,9 @@ class _State(NamedTuple):
 
 
 def minres(
-    apply: Callable[[Array], Array], b: Array, most_steps: int, error: float = 0
+    apply: Callable[[Array], Array], b: Array, most_steps: int, residual: float, error: float = 0
 ) -> tuple[Array, Array]:
-    """A least-squares solution of `apply(x) = b`, and whether it converged.
+    """A least-squares solution of `apply(x) = b`, and whether it reached the relative `residual`.
 
     The operator should be scaled to a norm near 1. If it is a Gram matrix whose rows have a
     relative `error`, what that could explain counts as its null space.
@@ -58,7 +58,7 @@ def minres(
             above=above,
             farther=s.sine * beta,
             residual=sine * s.residual,
-            done=~(sine * s.residual > limits.krylov_residual),
+            done=~(sine * s.residual > residual),
             steps=s.steps + 1,
         )
 

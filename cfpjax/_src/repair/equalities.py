@@ -58,7 +58,7 @@ def repaired(
             lambda: scaled(sites, fixed, cold),
             lambda: on_rows(fixed, sites, guess, duals * norms)._replace(y=cold.y),
         )
-        system = NewtonSystem(Lagrangian(fixed, sites), stiffened(fixed, at))
+        system = NewtonSystem(Lagrangian(fixed, sites), stiffened(fixed, at), closely=True)
         found, converged = derivative.of_equations(moving, system)
         return (found[: x.size], found[x.size :]), converged
 
