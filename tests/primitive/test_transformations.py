@@ -1,6 +1,7 @@
 """Each entry point under JAX's transformations, in a float32 program, beside its closed form."""
 
 import contextlib
+import gc
 
 import jax
 import jax.numpy as jnp
@@ -84,11 +85,22 @@ def in_shard_map(f):
     return jax.jit(jax.grad(total, (0, 1)))(np.float32(0.25), POINTS)
 
 
+@contextlib.contextmanager
+def checking_leaks():
+    """JAX searches the heap after each trace. What is older than the call is no tracer."""
+    gc.freeze()
+    try:
+        with jax.checking_leaks():
+            yield
+    finally:
+        gc.unfreeze()
+
+
 def guarded(f):
     with contextlib.ExitStack() as stack:
         stack.enter_context(jax.numpy_dtype_promotion("strict"))
         stack.enter_context(jax.numpy_rank_promotion("raise"))
-        stack.enter_context(jax.checking_leaks())
+        stack.enter_context(checking_leaks())
         stack.enter_context(jax.disable_jit())
         return jax.grad(scored(f))(POINTS[0])
 
@@ -131,7 +143,7 @@ def test_it_agrees_with_the_closed_form(entry, nest):
 @pytest.mark.parametrize("entry", ENTRIES)
 def test_a_trace_holds_one_solve_and_one_derivative(entry):
     f = scored(ENTRIES[entry][0])
-    with jax.checking_leaks():
+    with checking_leaks():
         text = str(jax.make_jaxpr(jax.vmap(jax.grad(f)))(POINTS))
     assert text.count("cfpjax_solve[") == 1
     assert text.count("cfpjax_derivative[") == (not entry.startswith("solve"))
